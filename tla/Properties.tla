@@ -1,0 +1,131 @@
+----------------------------- MODULE Properties -----------------------------
+(* What must hold of Streamcut.tla, and what must be reachable in it.      *)
+EXTENDS Streamcut, TLC
+
+\* Replicas that start alike are interchangeable. Not for use with Termination.
+Alike == Permutations(Running)
+
+Opens(s) == ~Live(s) /\ stream'[s].state = "open"
+Stops(s) == stream[s].state = "open" /\ stream'[s].state # "open"
+
+Carrying(t) == {s \in Streams : Live(s) /\ t \in stream[s].token}
+
+\* The replica vouches for t: it does not know it as revoked, and less than
+\* max_staleness ago it sent a renewal to a store that did not either.
+Vouches(r, t) ==
+    /\ replica[r].fresh
+    /\ t \notin replica[r].denied
+    /\ t \notin replica[r].gap.held
+
+-----------------------------------------------------------------------------
+(* The five promises *)
+
+\* 1. A stream is cut as soon as its replica has the record, and at the latest
+\* max_staleness after the store has it.
+Cut ==
+    \A s \in Streams :
+        stream[s].state = "open" =>
+            \A r \in stream[s].at, t \in stream[s].token : Vouches(r, t)
+
+\* 2. The same bound holds for opening one. A restarted replica has renewed since
+\* its start, so it refuses all that the store held by then.
+StaysOut ==
+    [][\A s \in Streams :
+          Opens(s) => \A r \in stream'[s].at, t \in stream'[s].token : Vouches(r, t)]_vars
+
+\* 3. Whatever ends a stream names a cause, and the cause is true.
+NobodyElse ==
+    [][\A s \in Streams :
+          Stops(s) => \E r \in stream[s].at :
+              \/ stream'[s].cause = "revoked" /\ stream[s].token \subseteq replica'[r].denied
+              \/ stream'[s].cause = "stale" /\ ~replica'[r].fresh
+              \/ HangUp(s)
+              \/ Crash(r)]_vars
+
+\* 4. A stream that can carry data is in the index of a running process.
+NeverUnguarded == \A s \in Streams : Live(s) => stream[s].held
+
+\* 5. The store has a revocation at the moment that its source is answered.
+AcknowledgedMeansStored == [][(acked' \ acked) \subseteq store'.records]_vars
+
+-----------------------------------------------------------------------------
+(* Receipts *)
+
+\* After a complete receipt no covered stream is open, or ever opens.
+\* This holds as long as the store loses no data.
+ReceiptIsFinal == \A t \in Revocable : Complete(t) => Carrying(t) = {}
+
+\* The two ways in which it fails once the store has lost data.
+Overlooked(s, t) == stream[s].at \subseteq history.overlooked[t]
+Misled(s) == stream[s].misled
+
+\* There is no third way.
+ReceiptIsFinalButForLoss ==
+    \A t \in Revocable :
+        Complete(t) => \A s \in Carrying(t) : store.epoch > 1 /\ (Overlooked(s, t) \/ Misled(s))
+
+\* A replica in contact knows nothing that is not in the store or on its way there.
+NothingWithheld ==
+    \A r \in Replicas :
+        replica[r].phase = "following" =>
+            replica[r].denied \subseteq (store.records \cup replica[r].queued)
+
+-----------------------------------------------------------------------------
+(* The paper's three properties *)
+
+\* Covered streams do end, under FairSpec. Cut gives the bound in time.
+Termination == \A t \in Revocable : <>[](t \in store.records => Carrying(t) = {})
+
+\* A replica never admits a token that it has seen revoked, and only a crash makes it forget.
+NoReopening ==
+    [][\A r \in Replicas :
+          /\ \A s \in Streams :
+                (Opens(s) /\ r \in stream'[s].at) => stream'[s].token \cap replica[r].denied = {}
+          /\ replica[r].denied \subseteq replica'[r].denied \/ Crash(r)]_vars
+
+\* No stream is cut as revoked unless a source revoked its token.
+NoFalseTermination ==
+    \A s \in Streams :
+        stream[s].cause = "revoked" => stream[s].token \subseteq history.submitted
+
+-----------------------------------------------------------------------------
+(* Claims that the checker must refute: the interesting states are reached *)
+
+NeverCompletes ==
+    [][\A t \in Revocable : ~(receipt[t] # {} /\ receipt'[t] = {})]_vars
+
+NeverCutsFromTheLog ==
+    [][\A s \in Streams, r \in Replicas : ~(Stops(s) /\ Follow(r))]_vars
+
+NeverCutsAsStale == \A s \in Streams : stream[s].cause # "stale"
+
+NeverRestores ==
+    [][\A r \in Replicas : ~(store.records # store'.records
+                             /\ store'.records \subseteq acked /\ WriteBack(r))]_vars
+
+NeverServesAfterRestart ==
+    [][\A r \in Running : ~("crash" \in faults /\ replica[r].denied # {} /\ ~replica[r].fresh
+                            /\ replica'[r].fresh)]_vars
+
+-----------------------------------------------------------------------------
+(* Claims that the checker must refute: the protocol's known limits *)
+
+\* A replica that is behind admits a token whose revocation was acknowledged.
+AcknowledgedIsFinal ==
+    [][\A s \in Streams : Opens(s) => stream'[s].token \cap acked = {}]_vars
+
+\* After a wipe, a receipt completes without a live member that the writer did not know.
+NobodyOverlooked ==
+    \A t \in Revocable : Complete(t) => \A s \in Carrying(t) : ~Overlooked(s, t)
+
+\* After a wipe, a replica that starts before the write-back admits a token that has a receipt.
+NobodyMisled ==
+    \A t \in Revocable : Complete(t) => \A s \in Carrying(t) : ~Misled(s)
+
+\* After a wipe, a replica that missed a record renews and keeps the covered stream.
+CutSurvivesLoss ==
+    \A s \in Streams :
+        (stream[s].state = "open" /\ stream[s].token \subseteq acked) =>
+            \A r \in stream[s].at : stream[s].token \cap replica[r].gap.lost = {}
+
+=============================================================================
