@@ -1,0 +1,153 @@
+//! A held stream, and how it learns that it is cut.
+
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::Enforcer;
+use crate::revocation::{Entry, Selector, Source, Token};
+use crate::time::Timestamp;
+
+/// Every reason for which streamcut ends a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Revoked,
+    Expired,
+    Stale,
+    Shutdown,
+    /// The channel broke, or its task died.
+    Lost,
+    IssuerRemoved,
+    Canary,
+}
+
+impl Cause {
+    pub const ALL: [Self; 7] =
+        [Self::Revoked, Self::Expired, Self::Stale, Self::Shutdown, Self::Lost, Self::IssuerRemoved, Self::Canary];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Revoked => "revoked",
+            Self::Expired => "expired",
+            Self::Stale => "stale",
+            Self::Shutdown => "shutdown",
+            Self::Lost => "lost",
+            Self::IssuerRemoved => "issuer_removed",
+            Self::Canary => "canary",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Cut {
+    pub cause: Cause,
+    pub at: Instant,
+    pub revoked: Option<RevokedBy>,
+}
+
+#[derive(Debug)]
+pub struct RevokedBy {
+    /// Unknown for a record that came with a snapshot.
+    pub id: Option<String>,
+    pub selector: Selector,
+    pub source: Source,
+    pub reason: String,
+}
+
+impl Cut {
+    pub fn new(cause: Cause, at: Instant) -> Arc<Self> {
+        Arc::new(Self { cause, at, revoked: None })
+    }
+
+    pub(super) fn revoked(selector: &Selector, entry: &Entry, id: Option<&str>, at: Instant) -> Arc<Self> {
+        let by = RevokedBy {
+            id: id.map(str::to_owned),
+            selector: selector.clone(),
+            source: entry.source.clone(),
+            reason: entry.reason.clone(),
+        };
+        Arc::new(Self { cause: Cause::Revoked, at, revoked: Some(by) })
+    }
+}
+
+/// What is known of a stream when it opens.
+#[derive(Clone, Debug)]
+pub struct Opening {
+    pub token: Arc<Token>,
+    pub host: Box<str>,
+    /// Without the query string, which may hold a token.
+    pub path: Box<str>,
+    pub at: Timestamp,
+    /// The mark by which `streamcut check --canary` finds its own stream.
+    pub canary: Option<Box<str>>,
+}
+
+pub struct Stream {
+    pub id: u64,
+    pub opening: Opening,
+    cut: OnceLock<Arc<Cut>>,
+    waker: AtomicWaker,
+    closers: Mutex<Vec<Arc<oneshot::Sender<()>>>>,
+}
+
+impl Stream {
+    pub(super) fn new(id: u64, opening: Opening) -> Self {
+        Self { id, opening, cut: OnceLock::new(), waker: AtomicWaker::new(), closers: Mutex::default() }
+    }
+
+    /// False if the stream was cut before: the first cause stands.
+    pub fn cut(&self, cut: &Arc<Cut>) -> bool {
+        let first = self.cut.set(cut.clone()).is_ok();
+        if first {
+            self.waker.wake();
+        }
+        first
+    }
+
+    pub fn is_cut(&self) -> bool {
+        self.cut.get().is_some()
+    }
+
+    pub(super) fn keep_until_closed(&self, closer: Arc<oneshot::Sender<()>>) {
+        let mut closers = self.closers.lock();
+        closers.retain(|waiting| !waiting.is_closed());
+        closers.push(closer);
+    }
+}
+
+/// A stream's place in the index. Drop it when Envoy has closed the channel, and no sooner.
+pub struct Hold {
+    enforcer: Arc<Enforcer>,
+    stream: Arc<Stream>,
+}
+
+impl Hold {
+    pub(super) fn new(enforcer: Arc<Enforcer>, stream: Arc<Stream>) -> Self {
+        Self { enforcer, stream }
+    }
+
+    pub fn stream(&self) -> &Stream {
+        &self.stream
+    }
+
+    pub fn cut(&self) -> Option<&Cut> {
+        self.stream.cut.get().map(|cut| &**cut)
+    }
+
+    pub fn poll_cut(&self, cx: &mut Context<'_>) -> Poll<&Cut> {
+        // Register, then check, so that a cut in between is not missed.
+        self.stream.waker.register(cx.waker());
+        self.cut().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.enforcer.release(&self.stream);
+        self.stream.closers.lock().clear();
+    }
+}

@@ -1,0 +1,125 @@
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::revocation::arbitrary::{self, second, session_revoked, token_of_session};
+
+impl Opening {
+    pub fn of(token: Token) -> Self {
+        Self { token: token.into(), host: "".into(), path: "/".into(), at: second(1), canary: None }
+    }
+}
+
+fn loaded(max_streams: usize) -> Arc<Enforcer> {
+    let enforcer = Enforcer::new(max_streams);
+    enforcer.trust(Trust::Always);
+    enforcer
+}
+
+fn open(enforcer: &Arc<Enforcer>, sid: &str) -> Result<Hold, Refusal> {
+    enforcer.admit(Opening::of(token_of_session(sid)), Instant::now())
+}
+
+fn revoke(enforcer: &Enforcer, sid: &str) -> Sweep {
+    enforcer.apply(&[session_revoked(sid, second(100))], None, Instant::now())
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Open(Token),
+    Revoke(Revocation),
+    Close(prop::sample::Index),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        4 => arbitrary::token().prop_map(Step::Open),
+        2 => arbitrary::revocation().prop_map(Step::Revoke),
+        1 => any::<prop::sample::Index>().prop_map(Step::Close),
+    ]
+}
+
+proptest! {
+    #![proptest_config(arbitrary::seeded(500))]
+
+    #[test]
+    fn the_enforcer_agrees_with_a_naive_scan(steps in prop::collection::vec(step(), 0..60)) {
+        let enforcer = loaded(usize::MAX);
+        let mut records = BTreeMap::<Selector, Record>::new();
+        let covered = |records: &BTreeMap<Selector, Record>, token: &Token| {
+            records.iter().any(|(selector, record)| selector.selects(token) && record.covering(token).is_some())
+        };
+        let mut held: Vec<(Hold, bool)> = Vec::new();
+        for step in steps {
+            match step {
+                Step::Open(token) => {
+                    let admitted = enforcer.admit(Opening::of(token.clone()), Instant::now());
+                    prop_assert_eq!(admitted.is_err(), covered(&records, &token));
+                    held.extend(admitted.ok().map(|hold| (hold, false)));
+                }
+                Step::Revoke(revocation) => {
+                    records.entry(revocation.selector.clone()).or_default().merge(&revocation.record);
+                    let mut newly_cut = 0;
+                    for (hold, cut) in held.iter_mut().filter(|(_, cut)| !cut) {
+                        *cut = covered(&records, &hold.stream().opening.token);
+                        newly_cut += usize::from(*cut);
+                    }
+                    prop_assert_eq!(enforcer.would_cut(&revocation).len(), newly_cut);
+                    prop_assert_eq!(enforcer.apply(&[revocation], None, Instant::now()).streams, newly_cut);
+                }
+                Step::Close(_) if held.is_empty() => {}
+                Step::Close(which) => drop(held.remove(which.index(held.len()))),
+            }
+            prop_assert!(held.iter().all(|(hold, cut)| hold.cut().is_some() == *cut));
+            prop_assert_eq!((enforcer.streams_held(), enforcer.records_held()), (held.len(), records.len()));
+        }
+    }
+}
+
+#[test]
+fn an_admission_that_races_a_revocation_is_refused_or_cut() {
+    let enforcer = loaded(usize::MAX);
+    let start = std::sync::Barrier::new(2);
+    let sids = || (0..5000).map(|n| n.to_string()).inspect(|_| _ = start.wait());
+    let holds: Vec<_> = std::thread::scope(|scope| {
+        scope.spawn(|| sids().for_each(|sid| drop(revoke(&enforcer, &sid))));
+        sids().filter_map(|sid| open(&enforcer, &sid).ok()).collect()
+    });
+    assert!(holds.iter().all(|hold| hold.cut().is_some()));
+}
+
+#[test]
+fn a_sweep_waits_for_streams_that_were_already_being_cut() {
+    let enforcer = loaded(10);
+    let (victim, _bystander) = (open(&enforcer, "a").unwrap(), open(&enforcer, "b").unwrap());
+    let (mut first, mut second) = (revoke(&enforcer, "a"), revoke(&enforcer, "a"));
+    assert_eq!((first.streams, second.streams), (1, 0));
+    assert!(!first.is_closed() && !second.is_closed());
+    drop(victim);
+    assert!(first.is_closed() && second.is_closed());
+}
+
+#[test]
+fn admission_needs_a_fresh_list_and_room() {
+    let enforcer = Enforcer::new(1);
+    assert_eq!(open(&enforcer, "a").err(), Some(Refusal::Stale));
+    let deadline = Instant::now() + Duration::from_secs(3600);
+    enforcer.trust(Trust::Until(deadline));
+    let hold = open(&enforcer, "a").unwrap();
+    assert_eq!(open(&enforcer, "b").err(), Some(Refusal::Full));
+    assert_eq!(enforcer.enforce_staleness(Instant::now()), 0);
+    assert_eq!(enforcer.would_admit(&token_of_session("b"), deadline), Err(Refusal::Stale));
+    assert_eq!(enforcer.enforce_staleness(deadline), 1);
+    assert_eq!(hold.cut().unwrap().cause, Cause::Stale);
+}
+
+#[test]
+fn expired_records_are_forgotten() {
+    let enforcer = loaded(1);
+    enforcer.apply(&[session_revoked("old", second(10)), session_revoked("new", second(11))], None, Instant::now());
+    (0..SHARDS).for_each(|shard| enforcer.forget_expired(shard, second(10)));
+    assert_eq!(enforcer.records_held(), 1);
+    assert!(open(&enforcer, "new").is_err() && open(&enforcer, "old").is_ok());
+}

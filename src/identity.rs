@@ -1,0 +1,143 @@
+//! Finds the token in a request, verifies it, and maps its claims.
+
+mod denial;
+mod issuer;
+mod request;
+mod routes;
+mod sources;
+
+use std::sync::Arc;
+
+use quick_cache::sync::Cache;
+
+pub use self::denial::Denial;
+pub use self::issuer::{Issuer, Issuers};
+pub use self::request::Request;
+use self::routes::{Need, Routes};
+use self::sources::TokenSource;
+use crate::keys::{Claims, Jws, KeySource, Keys, Purpose};
+use crate::revocation::{Claim, Token};
+use crate::settings::Section;
+use crate::text::{quoted, sha256};
+use crate::time::Timestamp;
+
+pub const MAX_TOKEN_BYTES: usize = 32 << 10;
+const CACHED_TOKENS: usize = 100_000;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub issuers: Issuers,
+    token_from: Vec<TokenSource>,
+    routes: Routes,
+}
+
+impl Settings {
+    pub fn read(root: &mut Section, streams: &mut Section) -> Self {
+        Self {
+            issuers: Issuers::read(root),
+            token_from: streams.list("token_from", str::parse).unwrap_or(vec![TokenSource::Authorization]),
+            routes: Routes::read(root, streams),
+        }
+    }
+
+    pub fn reads_jwt_authn(&self) -> bool {
+        self.token_from.contains(&TokenSource::JwtAuthn)
+    }
+}
+
+#[derive(Debug)]
+pub enum Verdict {
+    Guard(Arc<Token>),
+    /// With the reason why it needs no token.
+    Pass(&'static str),
+    Deny(Denial),
+}
+
+/// Built anew on a reload, so that nothing verified under the old settings is remembered.
+pub struct Identity {
+    pub settings: Settings,
+    /// One for each issuer, in the same order.
+    keys: Vec<Arc<KeySource>>,
+    /// By the token's hash.
+    verified: Cache<[u8; 32], Verified>,
+}
+
+#[derive(Clone)]
+struct Verified {
+    token: Arc<Token>,
+    issuer: usize,
+    key_generation: u64,
+}
+
+impl Identity {
+    pub fn new(settings: Settings, keys: &Keys) -> Self {
+        let keys = settings.issuers.iter().map(|issuer| keys.source(Purpose::AccessTokens, &issuer.keys)).collect();
+        Self { settings, keys, verified: Cache::new(CACHED_TOKENS) }
+    }
+
+    pub async fn identify(&self, request: &Request<'_>, now: Timestamp) -> Verdict {
+        let need = self.settings.routes.need(request);
+        if need == Need::Ignored {
+            return Verdict::Pass("public");
+        }
+        match self.token_of(request, now).await {
+            Ok(Some(token)) => Verdict::Guard(token),
+            Ok(None) if request.is_cors_preflight() => Verdict::Pass("preflight"),
+            Ok(None) if need == Need::Optional => Verdict::Pass("anonymous"),
+            Ok(None) => Verdict::Deny(Denial::Missing),
+            Err(denial) => Verdict::Deny(denial),
+        }
+    }
+
+    async fn token_of(&self, request: &Request<'_>, now: Timestamp) -> Result<Option<Arc<Token>>, Denial> {
+        let mut found = match sources::find(&self.settings.token_from, request)? {
+            Some(text) => Some(self.verify(&text, now).await?),
+            None => None,
+        };
+        if self.settings.reads_jwt_authn() {
+            for payload in request.jwt_authn.iter().filter(|claims| claims.get("iss").is_some()) {
+                let token = self.issuer_of(payload)?.1.token(payload, request.jwt_authn_kid(), now)?;
+                match &found {
+                    Some(other) if !is_same(other, &token) => return Err(Denial::TwoTokens),
+                    Some(_) => {}
+                    None => found = Some(Arc::new(token)),
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    pub async fn verify(&self, text: &str, now: Timestamp) -> Result<Arc<Token>, Denial> {
+        if text.len() > MAX_TOKEN_BYTES {
+            return Err(Denial::TooLarge);
+        }
+        let hash = sha256(text.as_bytes());
+        let known = self.verified.get(&hash).filter(|known| known.key_generation == self.keys[known.issuer].generation());
+        if let Some(Verified { token, issuer, .. }) = known {
+            self.settings.issuers[issuer].check_expiry(token.expires_at, now)?;
+            return Ok(token);
+        }
+        let jws = Jws::parse(text)?;
+        let (index, issuer) = self.issuer_of(&jws.claims)?;
+        let key_generation = self.keys[index].generation();
+        let kid = self.keys[index].verify(&jws).await?;
+        if matches!(jws.typ.as_deref(), Some("secevent+jwt" | "logout+jwt" | "global-token-revocation+jwt")) {
+            return Err(Denial::NotAnAccessToken);
+        }
+        let token = Arc::new(issuer.token(&jws.claims, kid, now)?);
+        self.verified.insert(hash, Verified { token: token.clone(), issuer: index, key_generation });
+        Ok(token)
+    }
+
+    fn issuer_of(&self, claims: &Claims) -> Result<(usize, &Issuer), Denial> {
+        let mut issuers = self.settings.issuers.iter().enumerate();
+        issuers.find(|(_, issuer)| *issuer.url == *claims.issuer()).ok_or_else(|| Denial::UnknownIssuer(quoted(claims.issuer())))
+    }
+}
+
+/// Envoy's metadata need not say which key signed.
+fn is_same(one: &Token, other: &Token) -> bool {
+    let claims = |token| Token::selectable_by(token).filter(|(claim, _)| **claim != Claim::SigningKey);
+    (&one.issuer, one.issued_at, one.expires_at) == (&other.issuer, other.issued_at, other.expires_at)
+        && claims(one).eq(claims(other))
+}

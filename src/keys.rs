@@ -1,0 +1,108 @@
+//! Discovers, fetches, refreshes and caches signing keys, for tokens and events alike.
+
+mod discovery;
+mod jws;
+mod key_set;
+mod source;
+mod web;
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use url::Url;
+
+pub use self::discovery::ssf_metadata;
+pub use self::jws::{Claims, Jws, JwsError};
+pub use self::source::{KeyError, KeySource};
+pub use self::web::{Reply, Web};
+use crate::settings::Section;
+use crate::telemetry::Metrics;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    AccessTokens,
+    /// Found by SSF discovery, then OIDC discovery.
+    Events,
+    /// Found the other way round, since a provider's SSF and OIDC keys may differ.
+    LogoutTokens,
+}
+
+impl Purpose {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AccessTokens => "access_tokens",
+            Self::Events => "events",
+            Self::LogoutTokens => "logout_tokens",
+        }
+    }
+}
+
+/// Where one issuer's keys are.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub issuer: String,
+    pub web: Web,
+    jwks_url: Option<Url>,
+    refresh: Duration,
+}
+
+impl Settings {
+    pub fn read(section: &mut Section) -> Self {
+        let issuer = section.require("issuer").text("issuer").unwrap_or_default();
+        let web = Web::read(section);
+        let discovers = !section.has("jwks_url") && !issuer.is_empty();
+        if let (true, Err(problem)) = (discovers, web.url(&issuer)) {
+            section.mistake("issuer", format!("its keys cannot be discovered (or set jwks_url): {problem}"));
+        }
+        let jwks_url = section.parsed("jwks_url", |url| web.url(url));
+        let refresh = section.duration_at_least("jwks_refresh", Duration::from_secs(1));
+        Self { issuer, web, jwks_url, refresh: refresh.unwrap_or(Duration::from_secs(300)) }
+    }
+}
+
+/// Every key source in use. A reload gets the same source for the same settings, and so keeps its keys.
+pub struct Keys {
+    sources: Mutex<Vec<Weak<KeySource>>>,
+    metrics: Arc<Metrics>,
+}
+
+impl Keys {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        Self { sources: Mutex::default(), metrics }
+    }
+
+    pub fn source(&self, purpose: Purpose, settings: &Settings) -> Arc<KeySource> {
+        let same = |source: &Arc<KeySource>| source.purpose == purpose && source.settings == *settings;
+        self.sources().into_iter().find(same).unwrap_or_else(|| {
+            let source = Arc::new(KeySource::new(purpose, settings.clone(), self.metrics.clone()));
+            self.sources.lock().push(Arc::downgrade(&source));
+            source
+        })
+    }
+
+    pub fn sources(&self) -> Vec<Arc<KeySource>> {
+        let mut sources = self.sources.lock();
+        sources.retain(|source| source.strong_count() > 0);
+        sources.iter().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Fetches each key set that is due, all at once.
+    pub async fn refresh_due(&self) {
+        futures_util::future::join_all(self.sources().iter().map(|source| source.refresh_if_due())).await;
+    }
+
+    pub async fn keep_fresh(&self) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            self.refresh_due().await;
+        }
+    }
+
+    pub fn update_metrics(&self) {
+        self.metrics.key_age.clear();
+        for source in self.sources().iter().filter(|source| source.is_wanted()) {
+            self.metrics.key_age.get_or_create(&source.labels()).set(source.age().as_secs_f64());
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! HTTP calls to identity providers: over TLS unless told otherwise, and with bounded answers.
+
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Duration;
+
+use reqwest::redirect::Policy;
+use reqwest::{Certificate, Client, ClientBuilder, Method, RequestBuilder, StatusCode};
+use serde_json::Value;
+use url::{Host, Url};
+
+use crate::settings::Section;
+use crate::text::{quoted, with_causes};
+
+const MAX_DOCUMENT_BYTES: usize = 1 << 20;
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, Default)]
+pub struct Web {
+    allow_http: Vec<String>,
+    extra_roots: Option<Arc<str>>,
+    /// Built when first needed: the system's roots take memory, and a container may have none.
+    tls_client: Arc<OnceLock<Result<Client, String>>>,
+}
+
+impl PartialEq for Web {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.allow_http, &self.extra_roots) == (&other.allow_http, &other.extra_roots)
+    }
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub body: Vec<u8>,
+    /// Without its query string, for messages.
+    place: String,
+}
+
+impl Web {
+    pub fn read(section: &mut Section) -> Self {
+        let extra_roots = section.file("ca_file").map(|file| file.contents());
+        if extra_roots.as_deref().is_some_and(|pem| certificates(pem).is_empty()) {
+            section.mistake("ca_file", "holds no PEM certificate");
+        }
+        Self { allow_http: section.texts("allow_http").unwrap_or_default(), extra_roots, ..Self::default() }
+    }
+
+    /// Checks that a URL may be called, whether it comes from the configuration or from a provider.
+    pub fn url(&self, text: &str) -> Result<Url, String> {
+        let url = Url::parse(text).map_err(|error| format!("not a URL ({error})"))?;
+        let host = url.host_str().unwrap_or_default();
+        let loopback = match url.host() {
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            _ => host == "localhost",
+        };
+        match url.scheme() {
+            _ if url.password().is_some() => Err("the URL must not hold a password".into()),
+            "https" => Ok(url),
+            "http" if loopback || self.allow_http.iter().any(|name| name.eq_ignore_ascii_case(host)) => Ok(url),
+            "http" => Err(format!("plain http is for loopback only; use https, or set allow_http = [{host:?}]")),
+            _ => Err("the URL must begin with https://".into()),
+        }
+    }
+
+    pub fn request(&self, method: Method, url: &str) -> Result<RequestBuilder, String> {
+        static PLAIN: LazyLock<Result<Client, String>> = LazyLock::new(|| build(builder().tls_certs_only([]).no_proxy()));
+        let url = self.url(url)?;
+        let client = if url.scheme() == "http" { &PLAIN } else { self.tls_client.get_or_init(|| self.build_tls_client()) };
+        Ok(client.clone()?.request(method, url).header("accept", "application/json").timeout(TIMEOUT))
+    }
+
+    fn build_tls_client(&self) -> Result<Client, String> {
+        let roots = self.extra_roots.as_deref().map(certificates).unwrap_or_default();
+        build(builder().tls_certs_merge(roots).https_only(true).redirect(Policy::limited(3)))
+    }
+
+    pub async fn get_json(&self, url: &str) -> Result<Value, String> {
+        Reply::to(self.request(Method::GET, url)?, MAX_DOCUMENT_BYTES).await?.json()
+    }
+}
+
+impl Reply {
+    pub async fn to(request: RequestBuilder, max_bytes: usize) -> Result<Self, String> {
+        let (client, request) = request.build_split();
+        let request = request.map_err(|error| with_causes(&error.without_url()))?;
+        let place = request.url()[..url::Position::AfterPath].to_owned();
+        let failed = |error: reqwest::Error| format!("{place}: {}", with_causes(&error.without_url()));
+        let mut response = client.execute(request).await.map_err(failed)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(failed)? {
+            if body.len() + chunk.len() > max_bytes {
+                return Err(format!("{place} sent more than {max_bytes} bytes"));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Self { status: response.status(), body, place })
+    }
+
+    /// Of an error's body only the standard code is repeated, since the rest may echo a credential.
+    pub fn success(&self) -> Result<(), String> {
+        if self.status.is_success() {
+            return Ok(());
+        }
+        let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        let code = body["error"].as_str().or(body["err"].as_str()).map(|code| format!(" ({})", quoted(code)));
+        Err(format!("{} answered {}{}", self.place, self.status, code.unwrap_or_default()))
+    }
+
+    pub fn json(&self) -> Result<Value, String> {
+        self.success()?;
+        let body = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body);
+        serde_json::from_slice(body).map_err(|error| format!("{} did not send JSON: {error}", self.place))
+    }
+}
+
+fn builder() -> ClientBuilder {
+    Client::builder().user_agent(concat!("streamcut/", env!("CARGO_PKG_VERSION"))).redirect(Policy::none())
+}
+
+fn build(builder: ClientBuilder) -> Result<Client, String> {
+    builder.build().map_err(|error| with_causes(&error))
+}
+
+fn certificates(pem: &str) -> Vec<Certificate> {
+    Certificate::from_pem_bundle(pem.as_bytes()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::settings::read_for_test;
+
+    #[test]
+    fn plain_http_is_for_loopback_and_named_hosts() {
+        let web = read_for_test(r#"allow_http = ["Keycloak.svc"]"#, Web::read);
+        for good in ["https://a.example", "http://127.0.0.1:1", "http://[::1]/", "http://localhost", "http://keycloak.svc/x"] {
+            assert!(web.url(good).is_ok(), "{good}");
+        }
+        for bad in ["http://a.example", "http://localhost.a.example", "file:///keys", "a.example", "https://u:p@a.example"] {
+            assert!(web.url(bad).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! What a revocation is: plain types, matching and merging. No I/O, no async.
+
+#[cfg(test)]
+pub mod arbitrary;
+mod intent;
+mod record;
+mod selector;
+mod token;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::intent::{Action, Intent, Lifetimes};
+pub use self::record::{Entry, Record, Rule, Source};
+pub use self::selector::{ANY_ISSUER, Claim, MAX_VALUE_BYTES, Selector};
+pub use self::token::Token;
+
+/// A record and whom it is about. Every source's message becomes some of these, and the store keeps them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Revocation {
+    #[serde(flatten)]
+    pub selector: Selector,
+    #[serde(flatten)]
+    pub record: Record,
+}
+
+impl Revocation {
+    pub fn covers(&self, token: &Token) -> bool {
+        self.selector.selects(token) && self.record.covering(token).is_some()
+    }
+}

@@ -1,0 +1,181 @@
+//! Reads one table of the configuration. Mistakes are collected, so that one run reports them all.
+
+mod secret;
+
+use std::cell::RefCell;
+use std::time::Duration;
+
+use toml::{Table, Value};
+
+pub use self::secret::{Secret, WatchedFile};
+use crate::text::quoted;
+use crate::time::parse_duration;
+
+/// A table being read. Keys that nobody asked for are reported when it is dropped.
+pub struct Section<'a> {
+    path: String,
+    table: Table,
+    asked: Vec<String>,
+    mistakes: &'a RefCell<Vec<String>>,
+}
+
+impl<'a> Section<'a> {
+    pub fn root(table: Table, mistakes: &'a RefCell<Vec<String>>) -> Self {
+        Self { path: String::new(), table, asked: Vec::new(), mistakes }
+    }
+
+    pub fn mistake(&self, key: &str, problem: impl std::fmt::Display) {
+        self.mistakes.borrow_mut().push(format!("{}{key}: {problem}", self.path));
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.table.contains_key(key)
+    }
+
+    /// The keys not yet read, for tables whose keys the user chooses.
+    pub fn keys(&self) -> Vec<String> {
+        self.table.keys().cloned().collect()
+    }
+
+    /// Reports `key` if it is absent. Call it before reading the key.
+    pub fn require(&mut self, key: &str) -> &mut Self {
+        if !self.has(key) {
+            self.mistake(key, "is required");
+        }
+        self
+    }
+
+    pub fn text(&mut self, key: &str) -> Option<String> {
+        self.parsed(key, |text| Ok(text.to_owned()))
+    }
+
+    pub fn parsed<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Option<T> {
+        self.read(key, |value| parse(as_text(&value)?))
+    }
+
+    /// A list of strings, or one string by itself.
+    pub fn list<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Option<Vec<T>> {
+        self.read(key, |value| match value {
+            Value::Array(items) if items.is_empty() => Err("must not be empty".into()),
+            Value::Array(items) => items.iter().map(|item| parse(as_text(item)?)).collect(),
+            one => Ok(vec![parse(as_text(&one)?)?]),
+        })
+    }
+
+    pub fn texts(&mut self, key: &str) -> Option<Vec<String>> {
+        self.list(key, |text| Ok(text.to_owned()))
+    }
+
+    pub fn choice<T: Copy>(&mut self, key: &str, choices: &[(&str, T)]) -> Option<T> {
+        self.parsed(key, |text| {
+            let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+            let chosen = choices.iter().find(|(name, _)| *name == text);
+            chosen.map(|(_, value)| *value).ok_or_else(|| format!("{} is not one of {names:?}", quoted(text)))
+        })
+    }
+
+    pub fn duration(&mut self, key: &str) -> Option<Duration> {
+        self.parsed(key, parse_duration)
+    }
+
+    pub fn duration_at_least(&mut self, key: &str, least: Duration) -> Option<Duration> {
+        self.parsed(key, |text| match parse_duration(text)? {
+            duration if duration < least => Err(format!("must be at least {}", humantime::format_duration(least))),
+            duration => Ok(duration),
+        })
+    }
+
+    /// Also takes the strings that environment variables give.
+    pub fn flag(&mut self, key: &str) -> Option<bool> {
+        self.read(key, |value| {
+            let flag = value.as_bool().or_else(|| value.as_str()?.parse().ok());
+            flag.ok_or_else(|| "must be true or false".into())
+        })
+    }
+
+    pub fn count(&mut self, key: &str) -> Option<usize> {
+        self.read(key, |value| {
+            let number = value.as_integer().or_else(|| value.as_str()?.parse().ok());
+            let count = number.and_then(|number| usize::try_from(number).ok()).filter(|&count| count > 0);
+            count.ok_or_else(|| "must be a whole number above 0".into())
+        })
+    }
+
+    pub fn file(&mut self, key: &str) -> Option<WatchedFile> {
+        self.parsed(key, |path| WatchedFile::open(path.as_ref()))
+    }
+
+    /// `key`, or the contents of the file that its `_file` twin names.
+    pub fn secret(&mut self, key: &str) -> Option<Secret> {
+        let twin = format!("{key}_file");
+        match (self.text(key), self.file(&twin)) {
+            (Some(_), Some(_)) => {
+                self.mistake(key, format!("give either {key} or {twin}, not both"));
+                None
+            }
+            (Some(text), None) => Some(Secret::Inline(text.into())),
+            (None, file) => file.map(Secret::File),
+        }
+    }
+
+    /// A table that may be left out.
+    pub fn section(&mut self, key: &str) -> Section<'a> {
+        let table = self.read(key, as_table);
+        self.child(key, table.unwrap_or_default())
+    }
+
+    pub fn sections(&mut self, key: &str) -> Vec<Section<'a>> {
+        let tables: Option<Vec<Table>> = self.read(key, |value| match value {
+            Value::Array(items) => items.into_iter().map(as_table).collect(),
+            _ => Err(format!("must be a list of tables; write [[{key}]] with double brackets")),
+        });
+        let numbered = tables.unwrap_or_default().into_iter().enumerate();
+        numbered.map(|(index, table)| self.child(&format!("{key}[{index}]"), table)).collect()
+    }
+
+    fn child(&self, name: &str, table: Table) -> Section<'a> {
+        Section { path: format!("{}{name}.", self.path), table, asked: Vec::new(), mistakes: self.mistakes }
+    }
+
+    fn read<T>(&mut self, key: &str, convert: impl FnOnce(Value) -> Result<T, String>) -> Option<T> {
+        self.asked.push(key.to_owned());
+        convert(self.table.remove(key)?).map_err(|problem| self.mistake(key, problem)).ok()
+    }
+}
+
+impl Drop for Section<'_> {
+    fn drop(&mut self) {
+        for key in self.table.keys() {
+            let distances = self.asked.iter().map(|known| (strsim::damerau_levenshtein(key, known), known));
+            match distances.min() {
+                Some((..=3, known)) => self.mistake(key, format!("unknown key; did you mean {known}?")),
+                _ => self.mistake(key, format!("unknown key; the keys here are {}", self.asked.join(", "))),
+            }
+        }
+    }
+}
+
+// These name the type that was found and never the value, which may be a secret.
+fn as_text(value: &Value) -> Result<&str, String> {
+    match value.as_str() {
+        Some("") => Err("must not be empty".into()),
+        Some(text) => Ok(text),
+        None => Err(format!("must be a string in quotes, not of type {}", value.type_str())),
+    }
+}
+
+fn as_table(value: Value) -> Result<Table, String> {
+    match value {
+        Value::Table(table) => Ok(table),
+        other => Err(format!("must be a table, not of type {}", other.type_str())),
+    }
+}
+
+/// Reads `toml` with `read`, and fails the test on any mistake.
+#[cfg(test)]
+pub fn read_for_test<T>(toml: &str, read: impl FnOnce(&mut Section) -> T) -> T {
+    let mistakes = RefCell::default();
+    let value = read(&mut Section::root(toml.parse().unwrap(), &mistakes));
+    assert_eq!(mistakes.into_inner(), Vec::<String>::new());
+    value
+}
