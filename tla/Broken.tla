@@ -23,8 +23,17 @@ ConfirmWithoutWaiting(r, t) == t \in replica[r].denied
 \* For Abandoned. The channel ends with OK, which tells Envoy to carry on alone.
 EndWithOk(s) == [stream[s] EXCEPT !.held = FALSE]
 
-\* For RightEpoch. A wiped store takes the write and returns its empty member list.
-AnyEpoch(r) == replica[r].epoch # 0
+\* For MayWrite. A wiped store takes the write and returns its empty member list.
+WriteUnchecked(r) == replica[r].epoch # 0
+
+\* For Gone. A receipt reads a wiped store's empty member list as "all have left".
+GoneUnchecked(r) == r \notin store.members
+
+\* For MayLapse. A lease can run out before its member is stale.
+ShortLease(r) == TRUE
+
+\* For EpochAfterLoss. A copy that was behind takes over, and has the same epoch.
+SameEpoch == store.epoch
 
 \* For CaughtUp. A renewal counts as soon as it returns.
 CountAtOnce(r) == TRUE

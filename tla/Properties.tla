@@ -62,7 +62,9 @@ Misled(s) == stream[s].misled
 \* There is no third way.
 ReceiptIsFinalButForLoss ==
     \A t \in Revocable :
-        Complete(t) => \A s \in Carrying(t) : store.epoch > 1 /\ (Overlooked(s, t) \/ Misled(s))
+        Complete(t) => \A s \in Carrying(t) :
+            /\ faults \cap {"wipe", "failover"} # {}
+            /\ Overlooked(s, t) \/ Misled(s)
 
 \* A replica in contact knows nothing that is not in the store or on its way there.
 NothingWithheld ==
@@ -76,12 +78,12 @@ NothingWithheld ==
 \* Covered streams do end, under FairSpec. Cut gives the bound in time.
 Termination == \A t \in Revocable : <>[](t \in store.records => Carrying(t) = {})
 
-\* A replica never admits a token that it has seen revoked, and only a crash makes it forget.
+\* A replica never admits a token that it has seen revoked, and only a restart makes it forget.
 NoReopening ==
     [][\A r \in Replicas :
           /\ \A s \in Streams :
                 (Opens(s) /\ r \in stream'[s].at) => stream'[s].token \cap replica[r].denied = {}
-          /\ replica[r].denied \subseteq replica'[r].denied \/ Crash(r)]_vars
+          /\ replica[r].denied \subseteq replica'[r].denied \/ Crash(r) \/ Leave(r)]_vars
 
 \* No stream is cut as revoked unless a source revoked its token.
 NoFalseTermination ==
@@ -94,6 +96,9 @@ NoFalseTermination ==
 NeverCompletes ==
     [][\A t \in Revocable : ~(receipt[t] # {} /\ receipt'[t] = {})]_vars
 
+NeverExcuses ==
+    [][\A r \in Replicas, t \in Revocable : ~Excuse(r, t)]_vars
+
 NeverCutsFromTheLog ==
     [][\A s \in Streams, r \in Replicas : ~(Stops(s) /\ Follow(r))]_vars
 
@@ -103,9 +108,9 @@ NeverRestores ==
     [][\A r \in Replicas : ~(store.records # store'.records
                              /\ store'.records \subseteq acked /\ WriteBack(r))]_vars
 
-NeverServesAfterRestart ==
-    [][\A r \in Running : ~("crash" \in faults /\ replica[r].denied # {} /\ ~replica[r].fresh
-                            /\ replica'[r].fresh)]_vars
+NeverReloads ==
+    [][\A r \in Replicas : ~(replica[r].denied # replica'[r].denied
+                             /\ "crash" \in faults /\ Load(r))]_vars
 
 -----------------------------------------------------------------------------
 (* Claims that the checker must refute: the protocol's known limits *)
@@ -117,6 +122,11 @@ AcknowledgedIsFinal ==
 \* After a wipe, a receipt completes without a live member that the writer did not know.
 NobodyOverlooked ==
     \A t \in Revocable : Complete(t) => \A s \in Carrying(t) : ~Overlooked(s, t)
+
+\* The same for a receipt from before the wipe: a live member that its write did
+\* return is missing from the restored list, and passes for one that has left.
+NobodyWronglyExcused ==
+    [][\A r \in Replicas, t \in Revocable : Excuse(r, t) => Covered(r, {t}) = {}]_vars
 
 \* After a wipe, a replica that starts before the write-back admits a token that has a receipt.
 NobodyMisled ==

@@ -15,7 +15,7 @@ CONSTANTS
     Tokens,
     Revocable,  \* the tokens that a source may revoke
     Streams,    \* slots: how many streams can be open at once
-    Faults,     \* of "crash", "disconnect", "stall", "lapse", "wipe", "failover"
+    Faults,     \* of "crash", "disconnect", "stall", "lapse", "leave", "wipe", "failover"
     MaxFaults   \* how many of those one behaviour may have, each at most once
 
 VARIABLES
@@ -120,10 +120,13 @@ Offline(process) ==
 
 Hit(r, tokens)  == Covered(r, tokens)
 Snapshot(r)     == store.records
-RightEpoch(r)   == replica[r].epoch = store.epoch
+MayWrite(r)     == replica[r].epoch = store.epoch /\ r \in store.members
 CaughtUp(r)     == replica[r].renewal.behind = 0
 Settled(r, t)   == t \in replica[r].denied /\ Covered(r, {t}) = {}
+Gone(r)         == r \notin store.members /\ \E asker \in Replicas : replica[asker].epoch = store.epoch
+MayLapse(r)     == ~Serving(r)
 Abandoned(s)    == NoStream
+EpochAfterLoss  == store.epoch + 1
 
 -----------------------------------------------------------------------------
 (* Streams *)
@@ -165,10 +168,10 @@ Submit(r, t) ==
     /\ UNCHANGED <<store, acked, receipt, faults>>
 
 \* The store merges it, logs it and returns its members; the source is answered.
-\* The writer has its own connection, so all that it needs is the right epoch.
+\* The writer has its own connection, so it need only be a member on this epoch.
 Write(r, t) ==
     /\ t \in replica[r].queued
-    /\ RightEpoch(r)
+    /\ MayWrite(r)
     /\ store' = [store EXCEPT !.records = @ \cup {t}]
     /\ replica' = Logged([replica EXCEPT ![r].queued = @ \ {t}], Entry({t}, {}, {}))
     /\ acked' = acked \cup {t}
@@ -184,6 +187,16 @@ Answer(r, t) ==
     /\ CanAnswer(r, t)
     /\ receipt' = [receipt EXCEPT ![t] = @ \ {r}]
     /\ UNCHANGED <<store, replica, stream, acked, faults, history>>
+
+\* A member that has left, or whose lease has run out, is no longer waited for.
+\* Only a replica that has joined this epoch can read that off the member list.
+CanExcuse(r, t) == r \in receipt[t] /\ Gone(r)
+
+Excuse(r, t) ==
+    /\ CanExcuse(r, t)
+    /\ receipt' = [receipt EXCEPT ![t] = @ \ {r}]
+    /\ history' = [history EXCEPT !.overlooked[t] = @ \cup ({r} \cap history.forgotten)]
+    /\ UNCHANGED <<store, replica, stream, acked, faults>>
 
 Complete(t) == t \in acked /\ receipt[t] = {}
 
@@ -304,15 +317,24 @@ Stall(r) ==
 Lapse(r) ==
     /\ Fault("lapse")
     /\ r \in store.members
-    /\ ~Serving(r)
+    /\ MayLapse(r)
     /\ store' = [store EXCEPT !.members = @ \ {r}]
     /\ replica' = Logged(replica, Entry({}, {}, {r}))
+    /\ UNCHANGED <<stream, acked, receipt, history>>
+
+\* A process shuts down, and leaves after its last stream. Another may take its name.
+Leave(r) ==
+    /\ Fault("leave")
+    /\ replica[r].phase # "offline"
+    /\ HeldBy(r) = {}
+    /\ store' = [store EXCEPT !.members = @ \ {r}]
+    /\ replica' = Logged([replica EXCEPT ![r] = NewProcess], Entry({}, {}, {r}))
     /\ UNCHANGED <<stream, acked, receipt, history>>
 
 \* Loading, following and renewing all fail on another epoch, so each replica
 \* must join again. Until then it serves on, and its writer knows nothing.
 NewEpoch(records, members) ==
-    /\ store' = [epoch |-> store.epoch + 1, records |-> records, members |-> members]
+    /\ store' = [epoch |-> EpochAfterLoss, records |-> records, members |-> members]
     /\ replica' = [r \in Replicas |-> Offline(replica[r])]
     /\ UNCHANGED <<stream, acked, receipt, history>>
 
@@ -327,10 +349,10 @@ Failover ==
 
 -----------------------------------------------------------------------------
 
-\* An answer or a renewal that comes sooner only makes the properties harder to
-\* meet, so these two go first whenever they can, which saves states.
-PromptDue == \E r \in Replicas : Counts(r) \/ \E t \in Revocable : CanAnswer(r, t)
-Prompt    == \E r \in Replicas : Renewed(r) \/ \E t \in Revocable : Answer(r, t)
+\* A receipt that completes sooner, or a renewal that counts sooner, only makes the
+\* properties harder to meet. So these go first whenever they can, which saves states.
+PromptDue == \E r \in Replicas : Counts(r) \/ \E t \in Revocable : CanAnswer(r, t) \/ CanExcuse(r, t)
+Prompt    == \E r \in Replicas : Renewed(r) \/ \E t \in Revocable : Answer(r, t) \/ Excuse(r, t)
 
 Other ==
     \/ \E s \in Streams :
@@ -341,7 +363,7 @@ Other ==
           \/ \E t \in Revocable : Submit(r, t) \/ Write(r, t)
           \/ Join(r) \/ Load(r) \/ WriteBack(r) \/ Follow(r) \/ Renew(r) \/ GoStale(r)
     \/ /\ Cardinality(faults) < MaxFaults
-       /\ \/ \E r \in Replicas : Crash(r) \/ Disconnect(r) \/ Stall(r) \/ Lapse(r)
+       /\ \/ \E r \in Replicas : Crash(r) \/ Disconnect(r) \/ Stall(r) \/ Lapse(r) \/ Leave(r)
           \/ Wipe
           \/ Failover
 
