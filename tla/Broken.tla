@@ -41,6 +41,12 @@ CountAtOnce(r) == TRUE
 \* For Hit. A revocation cuts every stream of the replica.
 HitEveryone(r, tokens) == IF tokens = {} THEN {} ELSE HeldBy(r)
 
+\* For WriteBack. A replica loads, and keeps to itself what the store lacks.
+SkipWriteBack(r) ==
+    /\ replica[r].phase = "loaded"
+    /\ replica' = [replica EXCEPT ![r].phase = "following"]
+    /\ UNCHANGED <<store, stream, acked, receipt, faults, history>>
+
 \* For Write. The source is answered from the queue.
 AcknowledgeFromQueue(r, t) ==
     /\ t \in replica[r].queued

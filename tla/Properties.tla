@@ -1,9 +1,6 @@
 ----------------------------- MODULE Properties -----------------------------
 (* What must hold of Streamcut.tla, and what must be reachable in it.      *)
-EXTENDS Streamcut, TLC
-
-\* Replicas that start alike are interchangeable. Not for use with Termination.
-Alike == Permutations(Running)
+EXTENDS Streamcut
 
 Opens(s) == ~Live(s) /\ stream'[s].state = "open"
 Stops(s) == stream[s].state = "open" /\ stream'[s].state # "open"
@@ -119,14 +116,17 @@ NeverReloads ==
 AcknowledgedIsFinal ==
     [][\A s \in Streams : Opens(s) => stream'[s].token \cap acked = {}]_vars
 
-\* After a wipe, a receipt completes without a live member that the writer did not know.
+\* After a wipe, a receipt does not wait for a live member that the writer did not know.
 NobodyOverlooked ==
-    \A t \in Revocable : Complete(t) => \A s \in Carrying(t) : ~Overlooked(s, t)
+    [][\A r \in Replicas, t \in Revocable :
+          Write(r, t) => \A s \in Carrying(t) : stream[s].at \subseteq receipt'[t]]_vars
 
 \* The same for a receipt from before the wipe: a live member that its write did
-\* return is missing from the restored list, and passes for one that has left.
+\* return is missing from the restored list, and passes for one that has left,
+\* though it has not even heard of the revocation.
 NobodyWronglyExcused ==
-    [][\A r \in Replicas, t \in Revocable : Excuse(r, t) => Covered(r, {t}) = {}]_vars
+    [][\A r \in Replicas, t \in Revocable :
+          Excuse(r, t) => (t \in replica[r].denied \/ Covered(r, {t}) = {})]_vars
 
 \* After a wipe, a replica that starts before the write-back admits a token that has a receipt.
 NobodyMisled ==
