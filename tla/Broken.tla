@@ -27,7 +27,7 @@ EndWithOk(s) == [stream[s] EXCEPT !.held = FALSE]
 WriteUnchecked(r) == replica[r].epoch # 0
 
 \* For Gone. A receipt reads a wiped store's empty member list as "all have left".
-GoneUnchecked(r) == r \notin store.members
+GoneUnchecked(r, t) == r \notin store.members
 
 \* For MayLapse. A lease can run out before its member is stale.
 ShortLease(r) == TRUE
@@ -35,8 +35,11 @@ ShortLease(r) == TRUE
 \* For EpochAfterLoss. A copy that was behind takes over, and has the same epoch.
 SameEpoch == store.epoch
 
-\* For CaughtUp. A renewal counts as soon as it returns.
-CountAtOnce(r) == TRUE
+\* For CaughtUp. A renewal counts before the log is applied up to its head.
+CountAtOnce(r) == replica[r].phase # "joined"
+
+\* For CaughtUp. A renewal counts before the snapshot is applied.
+CountUnloaded(r) == replica[r].renewal.behind = 0
 
 \* For Hit. A revocation cuts every stream of the replica.
 HitEveryone(r, tokens) == IF tokens = {} THEN {} ELSE HeldBy(r)
@@ -44,7 +47,7 @@ HitEveryone(r, tokens) == IF tokens = {} THEN {} ELSE HeldBy(r)
 \* For WriteBack. A replica loads, and keeps to itself what the store lacks.
 SkipWriteBack(r) ==
     /\ replica[r].phase = "loaded"
-    /\ replica' = [replica EXCEPT ![r].phase = "following"]
+    /\ replica' = [replica EXCEPT ![r].phase = "synced"]
     /\ UNCHANGED <<store, stream, acked, receipt, faults, history>>
 
 \* For Write. The source is answered from the queue.

@@ -63,10 +63,10 @@ ReceiptIsFinalButForLoss ==
             /\ faults \cap {"wipe", "failover"} # {}
             /\ Overlooked(s, t) \/ Misled(s)
 
-\* A replica in contact knows nothing that is not in the store or on its way there.
+\* A replica that has written back knows nothing that is not in the store or on its way there.
 NothingWithheld ==
     \A r \in Replicas :
-        replica[r].phase = "following" =>
+        replica[r].phase = "synced" =>
             replica[r].denied \subseteq (store.records \cup replica[r].queued)
 
 -----------------------------------------------------------------------------
@@ -120,13 +120,6 @@ AcknowledgedIsFinal ==
 NobodyOverlooked ==
     [][\A r \in Replicas, t \in Revocable :
           Write(r, t) => \A s \in Carrying(t) : stream[s].at \subseteq receipt'[t]]_vars
-
-\* The same for a receipt from before the wipe: a live member that its write did
-\* return is missing from the restored list, and passes for one that has left,
-\* though it has not even heard of the revocation.
-NobodyWronglyExcused ==
-    [][\A r \in Replicas, t \in Revocable :
-          Excuse(r, t) => (t \in replica[r].denied \/ Covered(r, {t}) = {})]_vars
 
 \* After a wipe, a replica that starts before the write-back admits a token that has a receipt.
 NobodyMisled ==

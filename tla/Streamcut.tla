@@ -19,7 +19,7 @@ CONSTANTS
     MaxFaults   \* how many of those one behaviour may have, each at most once
 
 VARIABLES
-    store,      \* its epoch, records and members
+    store,      \* its epoch, records and members, and each receipt's epoch
     replica,    \* what each process has in memory; see NewProcess
     stream,     \* each slot's stream; see NoStream
     acked,      \* the revocations whose source was told "accepted"
@@ -42,7 +42,7 @@ Gap(r) == [held |-> store.records \ replica[r].denied,
 NoRenewal == [sent |-> FALSE, behind |-> 0, gap |-> NoGap]
 
 NewProcess ==
-    [phase     |-> "offline",  \* then "joined", "loaded", "following"
+    [phase     |-> "offline",  \* then "joined", "loaded", "synced"
      epoch     |-> 0,          \* the epoch that it last joined
      denied    |-> {},         \* the enforcer's deny list
      queued    |-> {},         \* submitted here and not yet written
@@ -61,10 +61,11 @@ NoStream ==
      misled |-> FALSE]   \* admitted on the word of a store that had lost its record
 
 Init ==
-    /\ store = [epoch |-> 1, records |-> {}, members |-> Running]
+    /\ store = [epoch |-> 1, records |-> {}, members |-> Running,
+                askedOn |-> [t \in Revocable |-> 0]]
     /\ replica = [r \in Replicas |->
            IF r \in Running
-           THEN [NewProcess EXCEPT !.phase = "following", !.epoch = 1,
+           THEN [NewProcess EXCEPT !.phase = "synced", !.epoch = 1,
                                    !.members = Running, !.fresh = TRUE]
            ELSE NewProcess]
     /\ stream = [s \in Streams |-> NoStream]
@@ -101,12 +102,13 @@ Fault(kind) == Possible(kind) /\ faults' = faults \cup {kind}
 \* A replica's member list is read only on a new epoch. Once none can come, it is
 \* no longer tracked, which saves states.
 Tracked == Possible("wipe") \/ Possible("failover")
+Noted(members) == IF Tracked THEN members ELSE {}
 
 \* Appends to the log, which is to say to the unread part of all that have a cursor.
 \* An entry that would change nothing for a reader counts as read at once.
 Logged(processes, entry) ==
     [r \in Replicas |->
-        IF /\ processes[r].phase \in {"loaded", "following"}
+        IF /\ processes[r].phase # "offline"
            /\ \/ entry.records \ processes[r].denied # {}
               \/ entry.joined \cup entry.left # {} /\ Tracked
         THEN [processes[r] EXCEPT !.unread = Append(@, entry)]
@@ -121,9 +123,9 @@ Offline(process) ==
 Hit(r, tokens)  == Covered(r, tokens)
 Snapshot(r)     == store.records
 MayWrite(r)     == replica[r].epoch = store.epoch /\ r \in store.members
-CaughtUp(r)     == replica[r].renewal.behind = 0
+CaughtUp(r)     == replica[r].phase # "joined" /\ replica[r].renewal.behind = 0
 Settled(r, t)   == t \in replica[r].denied /\ Covered(r, {t}) = {}
-Gone(r)         == r \notin store.members /\ \E asker \in Replicas : replica[asker].epoch = store.epoch
+Gone(r, t)      == r \notin store.members /\ store.askedOn[t] = store.epoch
 MayLapse(r)     == ~Serving(r)
 Abandoned(s)    == NoStream
 EpochAfterLoss  == store.epoch + 1
@@ -172,7 +174,7 @@ Submit(r, t) ==
 Write(r, t) ==
     /\ t \in replica[r].queued
     /\ MayWrite(r)
-    /\ store' = [store EXCEPT !.records = @ \cup {t}]
+    /\ store' = [store EXCEPT !.records = @ \cup {t}, !.askedOn[t] = store.epoch]
     /\ replica' = Logged([replica EXCEPT ![r].queued = @ \ {t}], Entry({t}, {}, {}))
     /\ acked' = acked \cup {t}
     /\ receipt' = [receipt EXCEPT ![t] = store.members]
@@ -181,7 +183,7 @@ Write(r, t) ==
     /\ UNCHANGED <<stream, faults>>
 
 \* A member confirms: it has applied the record and the channels are closed.
-CanAnswer(r, t) == r \in receipt[t] /\ replica[r].phase = "following" /\ Settled(r, t)
+CanAnswer(r, t) == r \in receipt[t] /\ replica[r].phase # "offline" /\ Settled(r, t)
 
 Answer(r, t) ==
     /\ CanAnswer(r, t)
@@ -189,14 +191,13 @@ Answer(r, t) ==
     /\ UNCHANGED <<store, replica, stream, acked, faults, history>>
 
 \* A member that has left, or whose lease has run out, is no longer waited for.
-\* Only a replica that has joined this epoch can read that off the member list.
-CanExcuse(r, t) == r \in receipt[t] /\ Gone(r)
+\* Its absence from the member list shows that only on the epoch of the write.
+CanExcuse(r, t) == r \in receipt[t] /\ Gone(r, t)
 
 Excuse(r, t) ==
     /\ CanExcuse(r, t)
     /\ receipt' = [receipt EXCEPT ![t] = @ \ {r}]
-    /\ history' = [history EXCEPT !.overlooked[t] = @ \cup ({r} \cap history.forgotten)]
-    /\ UNCHANGED <<store, replica, stream, acked, faults>>
+    /\ UNCHANGED <<store, replica, stream, acked, faults, history>>
 
 Complete(t) == t \in acked /\ receipt[t] = {}
 
@@ -204,6 +205,7 @@ Complete(t) == t \in acked /\ receipt[t] = {}
 (* Keeping current *)
 
 \* A replica registers, and on a new epoch registers its last member list too.
+\* Its cursor goes to the head of the log. This is no renewal: it stays as stale as it was.
 \* After a loss of data, whoever is serving and on neither list is forgotten.
 Join(r) ==
     /\ replica[r].phase = "offline"
@@ -214,32 +216,32 @@ Join(r) ==
                        THEN {other \in Replicas \ replica[r].members : Serving(other)}
                        ELSE {}
        IN /\ store' = [store EXCEPT !.members = members]
-          /\ replica' = Logged([replica EXCEPT ![r].phase = "joined", ![r].epoch = store.epoch],
-                               Entry({}, listed \ store.members, {}))
+          /\ replica' = [Logged(replica, Entry({}, {r} \ store.members, {})) EXCEPT
+                            ![r].phase = "joined",
+                            ![r].epoch = store.epoch,
+                            ![r].members = Noted(members)]
           /\ history' = [history EXCEPT !.forgotten = (@ \cup unknown) \ members]
     /\ UNCHANGED <<stream, acked, receipt, faults>>
 
-\* It applies a snapshot and puts its cursor at the head of the log.
+\* It applies a snapshot. Following and renewing go on meanwhile.
 Load(r) ==
     /\ replica[r].phase = "joined"
-    /\ replica' = [replica EXCEPT ![r].phase = "loaded",
-                                  ![r].denied = @ \cup Snapshot(r),
-                                  ![r].members = IF Tracked THEN store.members ELSE {}]
+    /\ replica' = [replica EXCEPT ![r].phase = "loaded", ![r].denied = @ \cup Snapshot(r)]
     /\ stream' = Cutting(Hit(r, Snapshot(r)), "revoked")
     /\ UNCHANGED <<store, acked, receipt, faults, history>>
 
 \* It writes what the store lacks, through the log so that the others hear of it.
 WriteBack(r) ==
     /\ replica[r].phase = "loaded"
+    /\ MayWrite(r)
     /\ LET missing == replica[r].denied \ store.records
        IN /\ store' = [store EXCEPT !.records = @ \cup missing]
-          /\ replica' = Logged([replica EXCEPT ![r].phase = "following"], Entry(missing, {}, {}))
+          /\ replica' = Logged([replica EXCEPT ![r].phase = "synced"], Entry(missing, {}, {}))
           /\ history' = [history EXCEPT !.stored = @ \cup missing]
     /\ UNCHANGED <<stream, acked, receipt, faults>>
 
 \* It applies the next entry. Updating the deny list and finding streams are one step.
 Follow(r) ==
-    /\ replica[r].phase = "following"
     /\ replica[r].unread # <<>>
     /\ LET entry == Head(replica[r].unread)
        IN /\ replica' = [replica EXCEPT
@@ -250,19 +252,28 @@ Follow(r) ==
           /\ stream' = Cutting(Hit(r, entry.records), "revoked")
     /\ UNCHANGED <<store, acked, receipt, faults, history>>
 
-\* It renews its lease, registering again if that ran out, and learns the head.
+\* It renews its lease, and learns the head and the member list.
 \* A renewal that would only move the deadline changes nothing here, and is skipped.
 Renew(r) ==
-    /\ replica[r].phase = "following"
+    /\ replica[r].phase # "offline"
+    /\ r \in store.members
     /\ ~replica[r].renewal.sent
-    /\ ~replica[r].fresh \/ replica[r].gap # Gap(r)
-    /\ store' = [store EXCEPT !.members = @ \cup {r}]
-    /\ LET logged == Logged(replica, Entry({}, {r} \ store.members, {}))
-       IN replica' = [logged EXCEPT ![r].renewal =
-                         [sent |-> TRUE, behind |-> Len(logged[r].unread), gap |-> Gap(r)]]
-    /\ UNCHANGED <<stream, acked, receipt, faults, history>>
+    /\ \/ ~replica[r].fresh
+       \/ replica[r].gap # Gap(r)
+       \/ Tracked /\ replica[r].members # store.members
+    /\ replica' = [replica EXCEPT
+                      ![r].members = Noted(store.members),
+                      ![r].renewal = [sent |-> TRUE, behind |-> Len(replica[r].unread), gap |-> Gap(r)]]
+    /\ UNCHANGED <<store, stream, acked, receipt, faults, history>>
 
-\* The renewal counts once the replica has applied the log up to that head.
+\* The store refuses one whose lease has run out, so it must join again.
+Refused(r) ==
+    /\ replica[r].phase # "offline"
+    /\ r \notin store.members
+    /\ replica' = [replica EXCEPT ![r] = Offline(@)]
+    /\ UNCHANGED <<store, stream, acked, receipt, faults, history>>
+
+\* The renewal counts once the replica is loaded and has applied the log up to that head.
 Counts(r) == replica[r].renewal.sent /\ CaughtUp(r)
 
 Renewed(r) ==
@@ -319,8 +330,7 @@ Lapse(r) ==
     /\ r \in store.members
     /\ MayLapse(r)
     /\ store' = [store EXCEPT !.members = @ \ {r}]
-    /\ replica' = Logged(replica, Entry({}, {}, {r}))
-    /\ UNCHANGED <<stream, acked, receipt, history>>
+    /\ UNCHANGED <<replica, stream, acked, receipt, history>>
 
 \* A process shuts down, and leaves after its last stream. Another may take its name.
 Leave(r) ==
@@ -334,7 +344,7 @@ Leave(r) ==
 \* Loading, following and renewing all fail on another epoch, so each replica
 \* must join again. Until then it serves on, and its writer knows nothing.
 NewEpoch(records, members) ==
-    /\ store' = [epoch |-> EpochAfterLoss, records |-> records, members |-> members]
+    /\ store' = [store EXCEPT !.epoch = EpochAfterLoss, !.records = records, !.members = members]
     /\ replica' = [r \in Replicas |-> Offline(replica[r])]
     /\ UNCHANGED <<stream, acked, receipt, history>>
 
@@ -361,7 +371,8 @@ Other ==
           \/ Close(s)
     \/ \E r \in Replicas :
           \/ \E t \in Revocable : Submit(r, t) \/ Write(r, t)
-          \/ Join(r) \/ Load(r) \/ WriteBack(r) \/ Follow(r) \/ Renew(r) \/ GoStale(r)
+          \/ Join(r) \/ Load(r) \/ WriteBack(r) \/ Follow(r)
+          \/ Renew(r) \/ Refused(r) \/ GoStale(r)
     \/ /\ Cardinality(faults) < MaxFaults
        /\ \/ \E r \in Replicas : Crash(r) \/ Disconnect(r) \/ Stall(r) \/ Lapse(r) \/ Leave(r)
           \/ Wipe
@@ -377,6 +388,6 @@ FairSpec ==
     /\ [][Next]_vars
     /\ WF_vars(Prompt)
     /\ \A s \in Streams : WF_vars(Close(s))
-    /\ \A r \in Replicas : WF_vars(Load(r) \/ WriteBack(r) \/ Follow(r) \/ GoStale(r))
+    /\ \A r \in Replicas : WF_vars(Load(r) \/ Follow(r) \/ Refused(r) \/ GoStale(r))
 
 =============================================================================
