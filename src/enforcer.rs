@@ -22,13 +22,28 @@ pub use self::stream::{Cause, Cut, Hold, Opening, Stream};
 use crate::revocation::{Claim, Record, Revocation, Selector, Token};
 use crate::time::Timestamp;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     /// With the record that covers the token.
+    #[error("{} is revoked", .0.selector)]
     Revoked(Box<Revocation>),
+    #[error("this replica has not loaded the store, or has not heard from it within store.max_staleness")]
     Stale,
+    #[error("this replica is shutting down")]
     Draining,
+    #[error("this replica holds as many streams as limits.streams allows")]
     Full,
+}
+
+impl Refusal {
+    pub fn cause(&self) -> &'static str {
+        match self {
+            Self::Revoked(_) => "revoked",
+            Self::Stale => "stale",
+            Self::Draining => "draining",
+            Self::Full => "too_many_streams",
+        }
+    }
 }
 
 /// How long the deny list may be relied on.
@@ -84,7 +99,8 @@ impl Sweep {
 
 impl Enforcer {
     pub fn new(max_streams: usize) -> Arc<Self> {
-        let state = State { deny: DenyList::default(), index: Index::default(), trust: Trust::NotLoaded, draining: false };
+        let state =
+            State { deny: DenyList::default(), index: Index::default(), trust: Trust::NotLoaded, draining: false };
         Arc::new(Self { max_streams, state: Mutex::new(state) })
     }
 
@@ -141,7 +157,10 @@ impl Enforcer {
         let mut record = state.deny.get(&revocation.selector).unwrap_or_default();
         record.merge(&revocation.record);
         let selected = state.index.selected_by(&revocation.selector, 0);
-        selected.filter(|stream| !stream.is_cut() && record.covering(&stream.opening.token).is_some()).cloned().collect()
+        selected
+            .filter(|stream| !stream.is_cut() && record.covering(&stream.opening.token).is_some())
+            .cloned()
+            .collect()
     }
 
     /// Cuts the streams that `chosen` picks, and counts them. It visits every stream.

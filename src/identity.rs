@@ -11,7 +11,7 @@ use std::sync::Arc;
 use quick_cache::sync::Cache;
 
 pub use self::denial::Denial;
-pub use self::issuer::{Issuer, Issuers};
+pub use self::issuer::{Issuer, Issuers, Scope};
 pub use self::request::Request;
 use self::routes::{Need, Routes};
 use self::sources::TokenSource;
@@ -38,6 +38,11 @@ impl Settings {
             token_from: streams.list("token_from", str::parse).unwrap_or(vec![TokenSource::Authorization]),
             routes: Routes::read(root, streams),
         }
+    }
+
+    /// Whether the token is ignored on every path that begins with `prefix`.
+    pub fn is_public(&self, prefix: &str) -> bool {
+        self.routes.is_public(prefix)
     }
 
     pub fn reads_jwt_authn(&self) -> bool {
@@ -112,7 +117,8 @@ impl Identity {
             return Err(Denial::TooLarge);
         }
         let hash = sha256(text.as_bytes());
-        let known = self.verified.get(&hash).filter(|known| known.key_generation == self.keys[known.issuer].generation());
+        let known =
+            self.verified.get(&hash).filter(|known| known.key_generation == self.keys[known.issuer].generation());
         if let Some(Verified { token, issuer, .. }) = known {
             self.settings.issuers[issuer].check_expiry(token.expires_at, now)?;
             return Ok(token);
@@ -131,7 +137,9 @@ impl Identity {
 
     fn issuer_of(&self, claims: &Claims) -> Result<(usize, &Issuer), Denial> {
         let mut issuers = self.settings.issuers.iter().enumerate();
-        issuers.find(|(_, issuer)| *issuer.url == *claims.issuer()).ok_or_else(|| Denial::UnknownIssuer(quoted(claims.issuer())))
+        issuers
+            .find(|(_, issuer)| *issuer.url == *claims.issuer())
+            .ok_or_else(|| Denial::UnknownIssuer(quoted(claims.issuer())))
     }
 }
 

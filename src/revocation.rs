@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::intent::{Action, Intent, Lifetimes};
 pub use self::record::{Entry, Record, Rule, Source};
-pub use self::selector::{ANY_ISSUER, Claim, MAX_VALUE_BYTES, Selector};
+pub use self::selector::{ANY_ISSUER, Claim, Selector};
 pub use self::token::Token;
 
 /// A record and whom it is about. Every source's message becomes some of these, and the store keeps them.
@@ -23,6 +23,7 @@ pub struct Revocation {
     pub record: Record,
 }
 
+#[cfg(test)]
 impl Revocation {
     pub fn covers(&self, token: &Token) -> bool {
         self.selector.selects(token) && self.record.covering(token).is_some()

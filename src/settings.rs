@@ -49,6 +49,10 @@ impl<'a> Section<'a> {
         self.parsed(key, |text| Ok(text.to_owned()))
     }
 
+    pub fn text_or_empty(&mut self, key: &str) -> Option<String> {
+        self.read(key, |value| if value.as_str() == Some("") { Ok("") } else { as_text(&value) }.map(str::to_owned))
+    }
+
     pub fn parsed<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Option<T> {
         self.read(key, |value| parse(as_text(&value)?))
     }
@@ -103,6 +107,14 @@ impl<'a> Section<'a> {
 
     pub fn file(&mut self, key: &str) -> Option<WatchedFile> {
         self.parsed(key, |path| WatchedFile::open(path.as_ref()))
+    }
+
+    /// `cert_file` and `key_file`, which go together.
+    pub fn certificate_and_key(&mut self) -> Option<(WatchedFile, WatchedFile)> {
+        if self.has("cert_file") || self.has("key_file") {
+            self.require("cert_file").require("key_file");
+        }
+        self.file("cert_file").zip(self.file("key_file"))
     }
 
     /// `key`, or the contents of the file that its `_file` twin names.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use self::audit::Audit;
 pub use self::lines::Lines;
-pub use self::metrics::{Labelled, Metrics};
+pub use self::metrics::Metrics;
 use crate::time::Timestamp;
 
 /// Sends the log to standard error, as JSON lines. Flush what it returns before the process exits.
@@ -18,7 +18,8 @@ pub fn start_logging(level: tracing::Level) -> Lines {
 
     let lines = Lines::start(std::io::stderr());
     let writer = lines.clone();
-    let json = tracing_subscriber::fmt::layer().json().flatten_event(true).with_current_span(false).with_span_list(false);
+    let json =
+        tracing_subscriber::fmt::layer().json().flatten_event(true).with_current_span(false).with_span_list(false);
     // Libraries stay quiet at every level: theirs are the only lines that could hold a header, and so a token.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     tracing_subscriber::registry().with(json.with_writer(move || writer.clone())).with(ours).init();

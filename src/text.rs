@@ -7,7 +7,8 @@ use aws_lc_rs::digest::{SHA256, digest};
 
 /// Whether a character can move a terminal's cursor, split a line or reorder the text around it.
 pub fn is_disruptive(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// Spells disruptive characters as `\uXXXX`, which inside a JSON string means the same.

@@ -59,7 +59,8 @@ impl DenyList {
             merged.record.merge(&known.record());
             *known = Packed::new(value, &merged.record);
         } else {
-            shard.insert_unique(hash, Packed::new(value, &merged.record), |packed| self.hasher.hash_one(packed.value()));
+            shard
+                .insert_unique(hash, Packed::new(value, &merged.record), |packed| self.hasher.hash_one(packed.value()));
             self.len += 1;
         }
         merged
@@ -93,7 +94,10 @@ fn shard_of(hash: u64) -> usize {
 }
 
 fn revocation(issuer: &str, claim: &Claim, value: &str, record: Record) -> Revocation {
-    Revocation { selector: Selector { issuer: issuer.to_owned(), claim: claim.clone(), value: value.to_owned() }, record }
+    Revocation {
+        selector: Selector { issuer: issuer.to_owned(), claim: claim.clone(), value: value.to_owned() },
+        record,
+    }
 }
 
 /// A value and its record. The bytes never leave this process, so they always decode.

@@ -49,6 +49,10 @@ impl Issuer {
         self.claims.contains_key(claim) || matches!(claim, Claim::SigningKey | Claim::All)
     }
 
+    pub fn maps_like(&self, other: &Self) -> bool {
+        self.claims == other.claims
+    }
+
     /// Checks claims whose signature has been verified, here or by Envoy.
     pub(super) fn token(&self, claims: &Claims, kid: Option<String>, now: Timestamp) -> Result<Token, Denial> {
         if claims.get("events").is_some_and(Value::is_object) {
@@ -89,7 +93,8 @@ impl Issuer {
 
 fn read_claims(section: &mut Section) -> BTreeMap<Claim, Vec<String>> {
     let defaults = [Claim::Subject, Claim::Session, Claim::Token, Claim::Email];
-    let mut claims: BTreeMap<_, _> = defaults.into_iter().map(|claim| (claim.clone(), vec![claim.to_string()])).collect();
+    let mut claims: BTreeMap<_, _> =
+        defaults.into_iter().map(|claim| (claim.clone(), vec![claim.to_string()])).collect();
     for name in section.keys() {
         let fields = section.texts(&name).unwrap_or_default();
         if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte)) || name.is_empty() {
@@ -155,7 +160,8 @@ impl Issuers {
             (None, [only]) => Ok(only),
             (None, _) => Err("several issuers are configured".to_owned()),
         };
-        let one = one.map_err(|problem| format!("{problem}; give one of {:?} as the issuer, or \"*\" for all", known()))?;
+        let one =
+            one.map_err(|problem| format!("{problem}; give one of {:?} as the issuer, or \"*\" for all", known()))?;
         Ok(Scope { issuer: &one.url, issuers: std::slice::from_ref(one) })
     }
 }
@@ -191,7 +197,9 @@ mod tests {
 
     fn token(mapping: &str, extra: Value) -> Result<Token, Denial> {
         let toml = format!("issuer = 'https://idp.example'\naudiences = ['api']\nclaims = {{ {mapping} }}");
-        let Value::Object(mut claims) = json!({"aud": ["other", "api"], "iat": 1000, "exp": 2000}) else { unreachable!() };
+        let Value::Object(mut claims) = json!({"aud": ["other", "api"], "iat": 1000, "exp": 2000}) else {
+            unreachable!()
+        };
         claims.extend(extra.as_object().unwrap().clone());
         read_for_test(&toml, Issuer::read).token(&Claims(claims), None, Timestamp::from_seconds(1500.0))
     }

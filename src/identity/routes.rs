@@ -13,7 +13,8 @@ pub enum Need {
     Required,
 }
 
-const NEEDS: &[(&str, Need)] = &[("required", Need::Required), ("optional", Need::Optional), ("ignored", Need::Ignored)];
+const NEEDS: &[(&str, Need)] =
+    &[("required", Need::Required), ("optional", Need::Optional), ("ignored", Need::Ignored)];
 
 #[derive(Clone, Debug)]
 pub struct Routes {
@@ -31,7 +32,8 @@ struct Route {
 
 impl Routes {
     pub fn read(root: &mut Section, streams: &mut Section) -> Self {
-        let path = |text: &str| if text.starts_with('/') { Ok(text.to_owned()) } else { Err("must begin with /".into()) };
+        let path =
+            |text: &str| if text.starts_with('/') { Ok(text.to_owned()) } else { Err("must begin with /".into()) };
         let route = |mut section: Section| Route {
             prefix: section.require("prefix").parsed("prefix", path).unwrap_or_default(),
             host: section.text("host"),
@@ -42,6 +44,18 @@ impl Routes {
             exceptions: root.sections("routes").into_iter().map(route).collect(),
             otherwise: streams.choice("token", NEEDS).unwrap_or(Need::Required),
         }
+    }
+
+    pub fn is_public(&self, prefix: &str) -> bool {
+        for route in &self.exceptions {
+            let covers = prefix.starts_with(&route.prefix);
+            match route.need {
+                Need::Ignored if covers && route.host.is_none() && route.methods.is_none() => return true,
+                Need::Optional | Need::Required if covers || route.prefix.starts_with(prefix) => return false,
+                _ => {}
+            }
+        }
+        self.otherwise == Need::Ignored
     }
 
     /// A service may read a path as it was sent or as it tidies up, so the stricter of the two applies.
@@ -61,7 +75,10 @@ impl Route {
     fn matches(&self, path: &str, request: &Request) -> bool {
         let is_host = |wanted: &String| {
             let authority = request.header(":authority");
-            let without_port = authority.rsplit_once(':').filter(|(_, port)| !port.contains(']')).map_or(&*authority, |(host, _)| host);
+            let without_port = authority
+                .rsplit_once(':')
+                .filter(|(_, port)| !port.contains(']'))
+                .map_or(&*authority, |(host, _)| host);
             [&*authority, without_port.trim_end_matches('.')].iter().any(|host| host.eq_ignore_ascii_case(wanted))
         };
         let is_method = |wanted: &String| wanted.eq_ignore_ascii_case(&request.header(":method"));
@@ -123,7 +140,8 @@ mod tests {
 
     #[test]
     fn no_spelling_of_a_path_escapes_its_route() {
-        let climbing = ["../a", "%2e%2E/a", ".%2e%2fa", "%252e%252e/a", "..;x/a", "..\\a", "./a", "..", "%2525252e%2525252e/a"];
+        let climbing =
+            ["../a", "%2e%2E/a", ".%2e%2fa", "%252e%252e/a", "..;x/a", "..\\a", "./a", "..", "%2525252e%2525252e/a"];
         for path in climbing.map(|rest| format!("/public/{rest}")) {
             assert_eq!(need("GET", "a", &path), Need::Required, "{path}");
         }

@@ -55,14 +55,20 @@ pub fn find(sources: &[TokenSource], request: &Request) -> Result<Option<String>
         match source {
             TokenSource::Authorization => each("authorization", ',', &after_scheme),
             TokenSource::Header(name) => each(name, ',', &|item| after_scheme(item).or(Some(item))),
-            TokenSource::WebSocketProtocol(prefix) => each("sec-websocket-protocol", ',', &|item| item.strip_prefix(prefix)),
+            TokenSource::WebSocketProtocol(prefix) => {
+                each("sec-websocket-protocol", ',', &|item| item.strip_prefix(prefix))
+            }
             TokenSource::Cookie(name) => each("cookie", ';', &|pair| {
-                pair.split_once('=').filter(|(key, _)| key.trim() == name).map(|(_, value)| value.trim().trim_matches('"'))
+                pair.split_once('=')
+                    .filter(|(key, _)| key.trim() == name)
+                    .map(|(_, value)| value.trim().trim_matches('"'))
             }),
             TokenSource::Query(name) => {
                 let path = request.header(":path");
                 let query = path.split_once('?').map_or("", |(_, query)| query);
-                url::form_urlencoded::parse(query.as_bytes()).filter(|(key, _)| key == name).for_each(|(_, value)| offer(&value));
+                url::form_urlencoded::parse(query.as_bytes())
+                    .filter(|(key, _)| key == name)
+                    .for_each(|(_, value)| offer(&value));
             }
             TokenSource::JwtAuthn => {}
         }

@@ -5,14 +5,14 @@ use serde_json::Value;
 use super::{Purpose, Web};
 use crate::text::quoted;
 
-pub async fn jwks_url(web: &Web, issuer: &str, purpose: Purpose) -> Result<String, String> {
+/// The first metadata that has a `jwks_uri`.
+pub async fn metadata(web: &Web, issuer: &str, purpose: Purpose) -> Result<Value, String> {
     let places = match purpose {
         Purpose::AccessTokens => oidc_places(issuer),
         Purpose::Events => [ssf_places(issuer), oidc_places(issuer)].concat(),
         Purpose::LogoutTokens => [oidc_places(issuer), ssf_places(issuer)].concat(),
     };
-    let metadata = first_with(web, issuer, &places, "jwks_uri").await?;
-    Ok(metadata["jwks_uri"].as_str().unwrap_or_default().to_owned())
+    first_with(web, issuer, &places, "jwks_uri").await
 }
 
 pub async fn ssf_metadata(web: &Web, issuer: &str) -> Result<Value, String> {

@@ -60,7 +60,8 @@ impl Key {
         // Some providers write these in plain base64, and with a sign byte in front.
         let bytes = |name: &str| base64url(&jwk[name].as_str()?.replace('+', "-").replace('/', "_"));
         let number = |name: &str| Some(bytes(name)?.into_iter().skip_while(|&byte| byte == 0).collect::<Vec<_>>());
-        let coordinate = |name, size: usize| number(name).and_then(|n| Some([vec![0; size.checked_sub(n.len())?], n].concat()));
+        let coordinate =
+            |name, size: usize| number(name).and_then(|n| Some([vec![0; size.checked_sub(n.len())?], n].concat()));
         let point = |size| Some([vec![4], coordinate("x", size)?, coordinate("y", size)?].concat());
         let material = match (jwk["kty"].as_str()?, jwk["crv"].as_str()) {
             ("RSA", _) => Material::Rsa { modulus: number("n").filter(|n| n.len() >= 256)?, exponent: number("e")? },
@@ -127,7 +128,8 @@ impl KeySet {
     pub fn verify(&self, jws: &Jws) -> Result<Option<String>, KeyError> {
         let named = |key: &Key| jws.kid.is_some() && key.kid == jws.kid;
         let is_named = self.0.iter().any(named);
-        let candidates = self.0.iter().filter(|key| if is_named { named(key) } else { jws.kid.is_none() || key.kid.is_none() });
+        let candidates =
+            self.0.iter().filter(|key| if is_named { named(key) } else { jws.kid.is_none() || key.kid.is_none() });
         match candidates.filter(|key| key.fits(jws.algorithm)).take(MAX_TRIES).find(|key| key.signed(jws)) {
             Some(key) => Ok(key.kid.clone().or_else(|| jws.kid.clone())),
             None if is_named => Err(KeyError::BadSignature),

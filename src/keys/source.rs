@@ -32,6 +32,7 @@ pub struct KeySource {
     pub purpose: Purpose,
     pub settings: Settings,
     keys: ArcSwap<KeySet>,
+    metadata: ArcSwap<serde_json::Value>,
     generation: AtomicU64,
     /// Many transmitters send no logout tokens, so those keys are fetched only once one arrives.
     wanted: AtomicBool,
@@ -59,12 +60,18 @@ impl KeySource {
             purpose,
             settings,
             keys: ArcSwap::default(),
+            metadata: ArcSwap::default(),
             generation: AtomicU64::new(0),
             wanted: AtomicBool::new(purpose != Purpose::LogoutTokens),
             fetched_at: Mutex::new(Instant::now()),
             attempts: Arc::default(),
             metrics,
         }
+    }
+
+    /// What discovery last found; null with a `jwks_url`.
+    pub fn metadata(&self) -> Arc<serde_json::Value> {
+        self.metadata.load_full()
     }
 
     /// Changes whenever the keys do. Read it before verifying, and a result holds while it stays the same.
@@ -132,7 +139,10 @@ impl KeySource {
         let download = async {
             let url = match jwks_url {
                 Some(url) => url.to_string(),
-                None => discovery::jwks_url(web, issuer, self.purpose).await?,
+                None => {
+                    self.metadata.store(Arc::new(discovery::metadata(web, issuer, self.purpose).await?));
+                    self.metadata()["jwks_uri"].as_str().unwrap_or_default().to_owned()
+                }
             };
             KeySet::parse(&web.get_json(&url).await?)
         };

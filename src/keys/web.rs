@@ -63,9 +63,11 @@ impl Web {
     }
 
     pub fn request(&self, method: Method, url: &str) -> Result<RequestBuilder, String> {
-        static PLAIN: LazyLock<Result<Client, String>> = LazyLock::new(|| build(builder().tls_certs_only([]).no_proxy()));
+        static PLAIN: LazyLock<Result<Client, String>> =
+            LazyLock::new(|| build(builder().tls_certs_only([]).no_proxy()));
         let url = self.url(url)?;
-        let client = if url.scheme() == "http" { &PLAIN } else { self.tls_client.get_or_init(|| self.build_tls_client()) };
+        let client =
+            if url.scheme() == "http" { &PLAIN } else { self.tls_client.get_or_init(|| self.build_tls_client()) };
         Ok(client.clone()?.request(method, url).header("accept", "application/json").timeout(TIMEOUT))
     }
 
@@ -133,10 +135,14 @@ mod tests {
     #[test]
     fn plain_http_is_for_loopback_and_named_hosts() {
         let web = read_for_test(r#"allow_http = ["Keycloak.svc"]"#, Web::read);
-        for good in ["https://a.example", "http://127.0.0.1:1", "http://[::1]/", "http://localhost", "http://keycloak.svc/x"] {
+        for good in
+            ["https://a.example", "http://127.0.0.1:1", "http://[::1]/", "http://localhost", "http://keycloak.svc/x"]
+        {
             assert!(web.url(good).is_ok(), "{good}");
         }
-        for bad in ["http://a.example", "http://localhost.a.example", "file:///keys", "a.example", "https://u:p@a.example"] {
+        for bad in
+            ["http://a.example", "http://localhost.a.example", "file:///keys", "a.example", "https://u:p@a.example"]
+        {
             assert!(web.url(bad).is_err(), "{bad}");
         }
     }

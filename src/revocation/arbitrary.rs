@@ -29,8 +29,12 @@ pub fn entry() -> impl Strategy<Value = Entry> {
     let block = prop::option::of(time()).prop_map(|until| Rule::Block { until });
     let rule = prop_oneof![select(plain), block, Just(Rule::Lift)];
     let sources = ["a", "b"].map(|name| [Source::Operator(name.into()), Source::Transmitter(name.into())]).concat();
-    (rule, time(), select(sources), select(vec!["", "lost"]))
-        .prop_map(|(rule, at, source, reason)| Entry { rule, at, source, reason: reason.into() })
+    (rule, time(), select(sources), select(vec!["", "lost"])).prop_map(|(rule, at, source, reason)| Entry {
+        rule,
+        at,
+        source,
+        reason: reason.into(),
+    })
 }
 
 pub fn token() -> impl Strategy<Value = Token> {
@@ -57,7 +61,10 @@ pub fn revocation() -> impl Strategy<Value = Revocation> {
 /// Revokes one session of the issuer `one`, until `keep_until`.
 pub fn session_revoked(sid: &str, keep_until: Timestamp) -> Revocation {
     let entry = Entry { rule: Rule::Whole, at: second(1), source: Source::Published, reason: String::new() };
-    Revocation { selector: Selector::new("one", Claim::Session, sid).unwrap(), record: Record::new(vec![entry], keep_until) }
+    Revocation {
+        selector: Selector::new("one", Claim::Session, sid).unwrap(),
+        record: Record::new(vec![entry], keep_until),
+    }
 }
 
 /// A token of the issuer `one`.

@@ -15,7 +15,9 @@ pub enum Action {
     Refresh,
     /// The half of a session's sign-out that reaches the user's tokens that name no session.
     CutSessionless,
-    Block { duration: Option<Duration> },
+    Block {
+        duration: Option<Duration>,
+    },
     Lift,
 }
 

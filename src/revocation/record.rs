@@ -20,7 +20,9 @@ pub enum Rule {
     /// By `auth_time`, so that refreshing does not help; by `iat` where the token has none.
     SignedInBefore,
     /// Every token issued up to the block's end: `until`, or the first later lift.
-    Block { until: Option<Timestamp> },
+    Block {
+        until: Option<Timestamp>,
+    },
     /// Ends earlier blocks, and covers nothing.
     Lift,
 }
@@ -154,6 +156,20 @@ impl Record {
     pub fn end_of(&self, block: &Entry) -> Option<Timestamp> {
         let Rule::Block { until } = block.rule else { return None };
         self.entries.iter().filter(|entry| entry.lifts(block)).map(|lift| lift.at).chain(until).min()
+    }
+
+    /// One of this record's entries, as the admin API and the audit log show it.
+    pub fn describe(&self, entry: &Entry) -> serde_json::Value {
+        let rule = match entry.rule {
+            Rule::Whole => "whole",
+            Rule::IssuedBefore => "issued_before",
+            Rule::IssuedBeforeWithoutSession => "issued_before_without_session",
+            Rule::SignedInBefore => "signed_in_before",
+            Rule::Block { .. } => "block",
+            Rule::Lift => "lift",
+        };
+        let (at, ends) = (entry.at.to_string(), self.end_of(entry).map(|end| end.to_string()));
+        serde_json::json!({"rule": rule, "at": at, "ends": ends, "by": entry.source.to_string(), "reason": entry.reason})
     }
 
     fn blocks(&self) -> impl Iterator<Item = &Entry> {

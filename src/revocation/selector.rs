@@ -81,7 +81,9 @@ impl TryFrom<String> for Claim {
             "email" => Self::Email,
             "kid" => Self::SigningKey,
             "all" => Self::All,
-            other => Self::Other(other.strip_prefix("claim:").ok_or_else(|| format!("unknown claim {other:?}"))?.into()),
+            other => {
+                Self::Other(other.strip_prefix("claim:").ok_or_else(|| format!("unknown claim {other:?}"))?.into())
+            }
         })
     }
 }

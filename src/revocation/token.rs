@@ -1,5 +1,6 @@
 //! What is kept of a verified token: enough to match it, and nothing that could be replayed.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Claim;
@@ -19,6 +20,16 @@ pub struct Token {
 impl Token {
     pub fn value(&self, wanted: &Claim) -> Option<&str> {
         self.values.iter().find(|(claim, _)| claim == wanted).map(|(_, value)| &**value)
+    }
+
+    /// For people to read.
+    pub fn claims(&self) -> BTreeMap<String, Vec<String>> {
+        let mut claims = BTreeMap::<_, Vec<_>>::new();
+        for (claim, value) in &self.values {
+            let name = if let Claim::Other(name) = claim { name.to_string() } else { claim.to_string() };
+            claims.entry(name).or_default().push(value.to_string());
+        }
+        claims
     }
 
     /// Every claim and value under which a record could concern this token.

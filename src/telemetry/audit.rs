@@ -39,7 +39,8 @@ impl Audit {
             #[serde(flatten)]
             details: T,
         }
-        let line = Line { version: VERSION, time: Timestamp::now().to_string(), replica: &self.replica, event, details };
+        let line =
+            Line { version: VERSION, time: Timestamp::now().to_string(), replica: &self.replica, event, details };
         match serde_json::to_string(&line) {
             Ok(line) => self.lines.push(&line),
             Err(error) => tracing::error!(%error, event, "cannot write an audit line"),

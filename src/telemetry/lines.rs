@@ -38,7 +38,8 @@ impl Lines {
                 let text = std::mem::take(&mut queue.text);
                 queue.writing = true;
                 // A line at a time, so that the log and the audit log can share one pipe.
-                let write = || text.split_inclusive('\n').filter(|line| output.write_all(line.as_bytes()).is_err()).count();
+                let write =
+                    || text.split_inclusive('\n').filter(|line| output.write_all(line.as_bytes()).is_err()).count();
                 queue.dropped += parking_lot::MutexGuard::unlocked(&mut queue, write) as u64;
                 queue.writing = false;
                 shared.changed.notify_all();

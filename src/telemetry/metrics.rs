@@ -26,6 +26,7 @@ pub struct Metrics {
     pub receipts: Fixed<1, Counter>,
     pub events: Labelled<2, Counter>,
     pub transmitter_state: Labelled<2, Gauge>,
+    pub transmitter_heard: Labelled<1, Gauge>,
     pub store_connected: Gauge,
     pub store_stale: Gauge,
     pub store_lag: Gauge,
@@ -48,8 +49,13 @@ impl Metrics {
         }
         let mut registry = Registry::with_prefix("streamcut");
         let r = &mut registry;
-        let cut_seconds = Histogram::new([0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0]);
-        r.register("cut_seconds", "From storing a revocation until Envoy closed a stream that it covers", cut_seconds.clone());
+        let cut_seconds =
+            Histogram::new([0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0]);
+        r.register(
+            "cut_seconds",
+            "From storing a revocation until Envoy closed a stream that it covers",
+            cut_seconds.clone(),
+        );
         Self {
             cut_seconds,
             streams_held: add(r, "streams_held", "Streams that this replica holds"),
@@ -60,7 +66,16 @@ impl Metrics {
             records: add(r, "records", "Records in this replica's deny list"),
             receipts: add(r, "receipts", "Receipts given to operators, by outcome"),
             events: add(r, "events", "Events received, by sender and outcome"),
-            transmitter_state: add(r, "transmitter_state", "1 for the state of each managed stream, on the replica that manages it"),
+            transmitter_state: add(
+                r,
+                "transmitter_state",
+                "1 for the state of each managed stream, on the replica that manages it",
+            ),
+            transmitter_heard: add(
+                r,
+                "transmitter_heard_timestamp_seconds",
+                "When a valid event last reached this replica",
+            ),
             store_connected: add(r, "store_connected", "1 while this replica is in contact with the store"),
             store_stale: add(r, "store_stale", "1 before the first load, and once store.max_staleness has passed"),
             store_lag: add(r, "store_lag_entries", "Log entries that this replica knows of and has not applied"),

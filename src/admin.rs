@@ -1,0 +1,174 @@
+//! The admin port: who may call, and the routes that an operator's commands use.
+
+mod explain;
+mod listings;
+mod revoke;
+mod whom;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use axum::extract::{Request, State};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Extension, Json, Router};
+use http::{Method, StatusCode, header};
+use serde::de::DeserializeOwned;
+use serde_json::json;
+
+use crate::fleet::Fleet;
+use crate::identity::Identity;
+use crate::listen::{Peer, RateLimit, bearer, read_body};
+use crate::settings::{Secret, Section};
+use crate::telemetry::Throttle;
+use crate::text::{clip, printable};
+
+const MAX_BODY_BYTES: usize = 64 << 10;
+const MIN_TOKEN_CHARACTERS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub tokens: Vec<AdminToken>,
+    receipt_timeout: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct AdminToken {
+    name: String,
+    token: Secret,
+    may_revoke: bool,
+}
+
+impl Settings {
+    pub fn read(section: &mut Section) -> Self {
+        let mut tokens: Vec<AdminToken> = Vec::new();
+        for mut entry in section.sections("tokens") {
+            if !entry.has("token_file") {
+                entry.require("token");
+            }
+            let name = entry.require("name").text("name").unwrap_or_default();
+            let may_revoke =
+                entry.require("role").choice("role", &[("revoke", true), ("read", false)]).unwrap_or(false);
+            let Some(token) = entry.secret("token") else { continue };
+            if token.reveal().chars().count() < MIN_TOKEN_CHARACTERS {
+                entry.mistake("token", format!("must be at least {MIN_TOKEN_CHARACTERS} characters"));
+            } else if tokens.iter().any(|other| other.token.matches(&token.reveal())) {
+                entry.mistake("token", "is the same as another, so the audit log could not tell them apart");
+            }
+            tokens.push(AdminToken { name, token, may_revoke });
+        }
+        let timeout = section.duration_at_least("receipt_timeout", Duration::from_millis(10));
+        if timeout.is_some_and(|timeout| timeout > Duration::from_secs(60)) {
+            section.mistake("receipt_timeout", "must be at most 60s; ask for the receipt again by its id instead");
+        }
+        Self { tokens, receipt_timeout: timeout.unwrap_or(Duration::from_secs(5)) }
+    }
+
+    /// Compares with every token, so that the time taken tells nothing.
+    fn holder_of(&self, offered: &str) -> Option<AdminToken> {
+        let matches: Vec<_> = self.tokens.iter().filter(|known| known.token.matches(offered)).collect();
+        // A file may have been changed to something too short since it was checked.
+        matches.first().filter(|_| offered.chars().count() >= MIN_TOKEN_CHARACTERS).map(|&known| known.clone())
+    }
+}
+
+pub struct Admin {
+    pub settings: ArcSwap<Settings>,
+    pub identity: Arc<ArcSwap<Identity>>,
+    pub fleet: Arc<Fleet>,
+    pub rate: RateLimit,
+}
+
+/// One line that names the cause and the next step.
+#[derive(Clone, Debug)]
+struct Problem(StatusCode, String);
+
+impl From<String> for Problem {
+    fn from(problem: String) -> Self {
+        Self(StatusCode::BAD_REQUEST, problem)
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, Extension(self.clone()), Json(json!({"error": printable(&self.1)}))).into_response()
+    }
+}
+
+type Reply = Result<Response, Problem>;
+
+pub fn router(admin: Arc<Admin>) -> Router {
+    let no_route =
+        async || Problem(StatusCode::NOT_FOUND, "there is no such route; GET /v1/openapi.json lists them".into());
+    Router::new()
+        .route("/v1/revocations", post(revoke::revoke).get(listings::revocations))
+        .route("/v1/revocations/{id}", get(revoke::receipt))
+        .route("/v1/unblock", post(revoke::unblock))
+        .route("/v1/canary", post(revoke::canary))
+        .route("/v1/streams", get(listings::streams))
+        .route("/v1/explain", post(explain::explain))
+        .route(
+            "/v1/openapi.json",
+            get(([(header::CONTENT_TYPE, "application/json")], include_str!("admin/openapi.json"))),
+        )
+        .fallback(no_route)
+        .method_not_allowed_fallback(async || {
+            Problem(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method".into())
+        })
+        .layer(middleware::from_fn_with_state(admin.clone(), guard))
+        .with_state(admin)
+}
+
+/// Lets the holders of tokens in, as far as their roles go, and audits every refusal.
+async fn guard(
+    State(admin): State<Arc<Admin>>,
+    Extension(peer): Extension<Peer>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    static FLOOD: Throttle = Throttle::per_second(1);
+    let (method, path) = (request.method().clone(), clip(request.uri().path(), 200).to_owned());
+    let caller = bearer(request.headers()).and_then(|offered| admin.settings.load().holder_of(offered));
+    let only_reads = method == Method::GET || path == "/v1/explain";
+    let response = match (admin.rate.check(peer), &caller) {
+        (Err(problem), _) => Problem(StatusCode::TOO_MANY_REQUESTS, problem).into_response(),
+        (_, None) => {
+            Problem(StatusCode::UNAUTHORIZED, "give one of [[admin.tokens]] as a bearer token".into()).into_response()
+        }
+        (_, Some(caller)) if !caller.may_revoke && !only_reads => {
+            Problem(StatusCode::FORBIDDEN, "this token's role is read; use one whose role is revoke".into())
+                .into_response()
+        }
+        (_, Some(caller)) => {
+            request.extensions_mut().insert(caller.clone());
+            next.run(request).await
+        }
+    };
+    let refusal = response.extensions().get::<Problem>();
+    if let Some(Problem(status, problem)) =
+        refusal.filter(|problem| problem.0 != StatusCode::TOO_MANY_REQUESTS || FLOOD.allows())
+    {
+        let by = caller.map(|caller| format!("operator {}", caller.name));
+        let line = json!({"by": by, "from": peer.0.ip(), "method": method.as_str(), "path": path, "status": status.as_u16(), "reason": problem});
+        admin.fleet.audit.record("admin_refused", line);
+    }
+    response
+}
+
+async fn json_body<T: DeserializeOwned>(request: Request) -> Result<T, Problem> {
+    let body = read_body(request.into_body(), MAX_BODY_BYTES).await?;
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+    let fields: serde_json::Map<_, _> = serde_json::from_slice(body).map_err(|error| match error.classify() {
+        // This message would repeat the body, which may be a token.
+        serde_json::error::Category::Data => "the body must be a JSON object".to_owned(),
+        _ => format!("the body is not JSON ({error}); send one object"),
+    })?;
+    // From the text again, so that a field given twice is an error.
+    serde_json::from_slice(body).map_err(|error| {
+        let names: Vec<_> = fields.keys().map(|name| clip(name, 32)).take(16).collect();
+        format!("the body, with the fields {names:?}, is not right: {}", clip(&error.to_string(), 300)).into()
+    })
+}

@@ -1,0 +1,130 @@
+//! `streamcut check`: is this set-up really guarding streams?
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::api::{build, client_for, http_url};
+use super::arguments::Check;
+use super::output::{say_json, verdict};
+use super::{Failure, Outcome, canary};
+use crate::config::Config;
+use crate::envoy::check::{Expectations, Severity, inspect};
+use crate::events::Transmitters;
+use crate::identity::Identity;
+use crate::keys::{Keys, Purpose, Reply};
+use crate::telemetry::Metrics;
+
+const MAX_DUMP_BYTES: usize = 512 << 20;
+
+#[derive(Serialize)]
+struct Line {
+    /// `ok`, `warning` or `failed`.
+    result: &'static str,
+    /// For scripts.
+    code: &'static str,
+    message: String,
+}
+
+#[derive(Default)]
+struct Report(Vec<Line>);
+
+impl Report {
+    fn add(&mut self, code: &'static str, outcome: Result<String, String>) {
+        let result = if outcome.is_ok() { "ok" } else { "failed" };
+        self.0.push(Line { result, code, message: outcome.unwrap_or_else(|problem| problem) });
+    }
+
+    fn warn(&mut self, code: &'static str, message: String) {
+        self.0.push(Line { result: "warning", code, message });
+    }
+}
+
+pub async fn run(config: Config, check: Check) -> Outcome {
+    let mut report = Report::default();
+    report.add("configuration", Ok(format!("{} is valid", check.config.path.display())));
+    config.warnings().into_iter().for_each(|warning| report.warn("configuration", warning.into()));
+    if !check.offline {
+        if !config.envoy.enforce {
+            report.add("not_enforcing", Err("no stream is guarded until streams.enforce is true".into()));
+        }
+        store(&config, &mut report).await;
+        keys(&config, &mut report).await;
+    }
+    if let Some(url) = &check.envoy_admin {
+        envoy(&config, &check, url, &mut report).await?;
+    }
+    if let Some(url) = &check.canary {
+        report.add("canary", canary::fly(url, &check.connection).await?);
+    }
+    let passed = report.0.iter().all(|line| line.result != "failed");
+    if check.connection.json {
+        say_json(&json!({"passed": passed, "checks": report.0}));
+    } else {
+        report.0.iter().for_each(|line| verdict(line.result, &line.message));
+    }
+    Failure::unless(passed)
+}
+
+async fn store(config: &Config, report: &mut Report) {
+    let probed = config.fleet.store.probe().await.map_err(|error| error.to_string());
+    report.add("store", probed.clone().map(|(found, _)| found));
+    probed.into_iter().flat_map(|(_, warnings)| warnings).for_each(|warning| report.warn("store", warning));
+}
+
+async fn keys(config: &Config, report: &mut Report) {
+    let keys = Keys::new(Metrics::new().into());
+    let _users = (
+        Identity::new(config.identity.clone(), &keys),
+        Transmitters::new(&config.transmitters, config.identity.issuers.clone(), &keys),
+    );
+    let sources: Vec<_> = keys.sources().into_iter().filter(|source| source.purpose != Purpose::LogoutTokens).collect();
+    for (source, fetched) in
+        sources.iter().zip(futures_util::future::join_all(sources.iter().map(|source| source.fetch())).await)
+    {
+        let whose = format!(
+            "{} {}",
+            if source.purpose == Purpose::AccessTokens { "issuer" } else { "transmitter" },
+            source.settings.issuer
+        );
+        let outcome = match fetched {
+            Ok(0) => Err(format!("{whose}: its key set has no usable signing key")),
+            Ok(usable) => Ok(format!("{whose}: {}", super::output::count(&usable.into(), "signing key"))),
+            Err(problem) => Err(format!("{whose}: {problem}")),
+        };
+        report.add("keys", outcome);
+    }
+}
+
+async fn envoy(config: &Config, check: &Check, url: &str, report: &mut Report) -> Outcome {
+    let base = http_url(url, "--envoy-admin")?;
+    let client = build(client_for(&base, &check.connection)?.timeout(std::time::Duration::from_secs(60)))?;
+    let get = async |path: &str| {
+        Reply::to(client.get(format!("{}/{path}", base.as_str().trim_end_matches('/'))), MAX_DUMP_BYTES).await?.json()
+    };
+    let (dump, info) = match tokio::try_join!(get("config_dump"), get("server_info")) {
+        Ok(both) => both,
+        Err(problem) => {
+            report.add("envoy", Err(format!("cannot read {problem}; give Envoy's admin port as --envoy-admin")));
+            return Ok(());
+        }
+    };
+    let expected = Expectations {
+        processor_port: config.listen.processor.address.port(),
+        cluster: check.cluster.as_deref(),
+        listeners: &check.listener,
+        is_public: &|prefix| config.identity.is_public(prefix),
+        reads_jwt_authn: config.identity.reads_jwt_authn(),
+    };
+    let (findings, routes) = inspect(&dump, info["version"].as_str().unwrap_or_default(), &expected);
+    if findings.iter().all(|finding| finding.severity == Severity::Warning) {
+        report.add("envoy", Ok(format!("Envoy guards {}", super::output::count(&routes.into(), "route"))));
+    }
+    for finding in findings {
+        let message = format!("{}: {}. Fix: {}", finding.place, finding.problem, finding.fix);
+        match finding.severity {
+            Severity::Unguarded => report.add(finding.code, Err(message)),
+            Severity::Warning => report.warn(finding.code, message),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,218 @@
+//! Reads the configuration file and the environment, and gives each part its settings.
+
+use std::cell::RefCell;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use toml::{Table, Value};
+
+use crate::settings::Section;
+use crate::{admin, envoy, events, fleet, identity, listen};
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
+/// What a reload takes up. Any other change needs a restart.
+const RELOADABLE: [&str; 6] = ["issuers", "transmitters", "routes", "admin", "streams.token", "streams.token_from"];
+
+pub struct Config {
+    pub name: String,
+    pub log_level: tracing::Level,
+    pub audit_path: Option<PathBuf>,
+    pub listen: Listeners,
+    pub drain: Drain,
+    pub max_streams: usize,
+    pub requests_per_second: usize,
+    pub admin: admin::Settings,
+    pub envoy: envoy::Settings,
+    pub fleet: fleet::Settings,
+    pub identity: identity::Settings,
+    pub transmitters: Vec<events::Settings>,
+    /// As written, to tell what a reload changes.
+    written: Table,
+}
+
+pub struct Listeners {
+    pub processor: listen::Settings,
+    pub events: listen::Settings,
+    pub admin: listen::Settings,
+    pub metrics: listen::Settings,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Drain {
+    pub wait: Duration,
+    pub spread: Duration,
+}
+
+impl Config {
+    /// An error lists every mistake.
+    pub fn load(path: &Path) -> Result<Self, Vec<String>> {
+        let text = read_text(path).map_err(|problem| vec![problem])?;
+        let variables =
+            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+        Self::parse(&text, variables)
+    }
+
+    pub fn parse(text: &str, variables: impl Iterator<Item = (String, String)>) -> Result<Self, Vec<String>> {
+        // The parser's own message quotes the line, which may hold a secret.
+        let mut written: Table = text.parse().map_err(|error: toml::de::Error| {
+            let line =
+                1 + text.bytes().take(error.span().map_or(0, |span| span.start)).filter(|&byte| byte == b'\n').count();
+            vec![format!("line {line}: {}", error.message())]
+        })?;
+        let mistakes = RefCell::new(
+            variables.filter_map(|(name, value)| apply_variable(&mut written, &name, value).err()).collect(),
+        );
+        let config = Self::read(&mut Section::root(written.clone(), &mistakes), written);
+        let mistakes = mistakes.into_inner();
+        if mistakes.is_empty() { Ok(config) } else { Err(mistakes) }
+    }
+
+    fn read(root: &mut Section, written: Table) -> Self {
+        use tracing::Level;
+        let [mut listen, mut tls, mut streams, mut limits, mut log] =
+            ["listen", "tls", "streams", "limits", "log"].map(|name| root.section(name));
+        let mut listener = |name, port| listen::Settings::read(name, port, &mut listen, &mut tls);
+        let listeners = Listeners {
+            processor: listener("processor", 9001),
+            events: listener("events", 9002),
+            admin: listener("admin", 9003),
+            metrics: listener("metrics", 9004),
+        };
+        let identity = identity::Settings::read(root, &mut streams);
+        if identity.issuers.is_empty() {
+            root.mistake("issuers", "at least one [[issuers]] table is required, with issuer and audiences");
+        }
+        let levels = [("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO), ("debug", Level::DEBUG)];
+        Self {
+            name: root.text("name").unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into_owned()),
+            log_level: log.choice("level", &levels).unwrap_or(Level::INFO),
+            audit_path: log.text("audit_path").map(PathBuf::from),
+            listen: listeners,
+            drain: Drain {
+                wait: streams.duration("drain_wait").unwrap_or(Duration::from_secs(5)),
+                spread: streams.duration("drain_spread").unwrap_or(Duration::from_secs(20)),
+            },
+            max_streams: limits.count("streams").unwrap_or(1_000_000),
+            requests_per_second: limits.count("requests_per_second").unwrap_or(5000),
+            admin: admin::Settings::read(&mut root.section("admin")),
+            envoy: envoy::Settings::read(&mut streams),
+            fleet: fleet::Settings::read(&mut root.section("store"), &mut limits),
+            transmitters: events::Settings::read_all(root, &identity.issuers),
+            identity,
+            written,
+        }
+    }
+
+    /// The keys that differ in `newer`, and that a reload cannot take up.
+    pub fn needs_restart_for(&self, newer: &Self) -> Vec<String> {
+        fn differences(path: &str, old: Option<&Value>, new: Option<&Value>, found: &mut Vec<String>) {
+            if old == new || RELOADABLE.contains(&path) {
+                return;
+            }
+            let tables = [old, new].map(|value| value.and_then(Value::as_table));
+            if tables == [None, None] {
+                return found.push(path.to_owned());
+            }
+            for key in tables.iter().flatten().flat_map(|table| table.keys()).collect::<std::collections::BTreeSet<_>>()
+            {
+                let [old, new] = tables.map(|table| table?.get(key));
+                differences(format!("{path}.{key}").trim_start_matches('.'), old, new, found);
+            }
+        }
+        let mut found = Vec::new();
+        differences("", Some(&self.written.clone().into()), Some(&newer.written.clone().into()), &mut found);
+        found
+    }
+
+    /// What is allowed, and probably not meant.
+    pub fn warnings(&self) -> Vec<&'static str> {
+        let risks = [
+            (!self.envoy.enforce, "streams.enforce is false: nothing is refused or cut"),
+            (
+                self.listen.processor.is_open_to_any_client(),
+                "the processor listens beyond loopback without client certificates; set tls.processor.client_ca_file, or restrict the network",
+            ),
+            (
+                self.listen.admin.is_exposed_in_plain_text(),
+                "the admin port listens beyond loopback without TLS; set [tls.admin], or restrict the network",
+            ),
+            (self.admin.tokens.is_empty(), "there is no [[admin.tokens]], so the admin API refuses every call"),
+        ];
+        risks.into_iter().filter(|(is_there, _)| *is_there).map(|(_, warning)| warning).collect()
+    }
+}
+
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read it ({error}); name the file with --config or STREAMCUT_CONFIG"))?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err("it is larger than 4 MiB".into());
+    }
+    let text = String::from_utf8(bytes).map_err(|_| "it is not UTF-8; save it in that encoding")?;
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n"))
+}
+
+/// Only names with `__` are settings, since Kubernetes injects others, such as `STREAMCUT_PORT`.
+fn apply_variable(root: &mut Table, name: &str, value: String) -> Result<(), String> {
+    let Some(path) = name.strip_prefix("STREAMCUT_").filter(|path| path.contains("__") || *path == "NAME") else {
+        return Ok(());
+    };
+    let path = path.to_ascii_lowercase();
+    let (tables, key) = path.rsplit_once("__").unwrap_or(("", &path));
+    let mut table = root;
+    for part in tables.split("__").filter(|part| !part.is_empty()) {
+        let inner = table.entry(part).or_insert(Table::new().into()).as_table_mut();
+        table = inner.ok_or_else(|| {
+            format!("{name}: {part} is not a table; only scalars outside lists can come from the environment")
+        })?;
+    }
+    // The variable wins over either twin in the file.
+    table.remove(&key.strip_suffix("_file").map_or(format!("{key}_file"), str::to_owned));
+    table.insert(key.to_owned(), value.into());
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LEAST: &str = "[[issuers]]\nissuer = 'https://idp.example.com'\naudiences = ['api']\n";
+
+    fn parse(text: &str, variables: &[(&str, &str)]) -> Result<Config, Vec<String>> {
+        Config::parse(text, variables.iter().map(|&(name, value)| (name.into(), value.into())))
+    }
+
+    #[test]
+    fn the_environment_sets_scalars_and_injected_names_are_left_alone() {
+        let variables =
+            [("STREAMCUT_NAME", "a"), ("STREAMCUT_STREAMS__ENFORCE", "false"), ("STREAMCUT_PORT", "tcp://10.0.0.1:80")];
+        let config = parse(LEAST, &variables).unwrap();
+        assert_eq!((&*config.name, config.envoy.enforce), ("a", false));
+        let mistakes = parse(LEAST, &[("STREAMCUT_ISSUERS__NAME", "x")]).err().unwrap();
+        assert!(mistakes[0].starts_with("STREAMCUT_ISSUERS__NAME: issuers is not a table"), "{mistakes:?}");
+    }
+
+    #[test]
+    fn mistakes_never_repeat_a_secret() {
+        for text in [
+            "[store]\npassword = hunter2",
+            "[store]\nurl = 'http://me:hunter2@host'",
+            "[[admin.tokens]]\ntoken = 'hunter2'",
+        ] {
+            let mistakes = parse(&format!("{LEAST}{text}"), &[]).err().unwrap().join("\n");
+            assert!(!mistakes.contains("hunter2"), "{mistakes}");
+        }
+    }
+
+    #[test]
+    fn only_keys_that_a_reload_cannot_take_up_need_a_restart() {
+        let newer = format!(
+            "{LEAST}name = 'staff'\n[streams]\ntoken = 'optional'\nenforce = false\n[listen]\nadmin = '127.0.0.1:1'"
+        );
+        let changed = parse(LEAST, &[]).unwrap().needs_restart_for(&parse(&newer, &[]).unwrap());
+        assert_eq!(changed, ["listen.admin", "streams.enforce"]);
+    }
+}

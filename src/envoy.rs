@@ -1,0 +1,96 @@
+//! The only part that knows Envoy: it speaks ext_proc, and prints and checks Envoy's configuration.
+
+mod channel;
+pub mod check;
+mod codec;
+pub mod config;
+mod dump;
+mod opening;
+mod replies;
+mod server;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use serde::Serialize;
+
+pub use self::opening::CANARY_HEADER;
+pub use self::server::serve;
+use crate::enforcer::{Cause, Cut, Enforcer, Stream};
+use crate::fleet::OpenStream;
+use crate::identity::Identity;
+use crate::revocation::Selector;
+use crate::settings::Section;
+use crate::telemetry::{Audit, Metrics, Throttle};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub enforce: bool,
+    expiry_grace: Option<Duration>,
+}
+
+impl Settings {
+    pub fn read(streams: &mut Section) -> Self {
+        Self { enforce: streams.flag("enforce").unwrap_or(true), expiry_grace: streams.duration("expiry_grace") }
+    }
+}
+
+/// What every channel shares.
+pub struct Processor {
+    pub settings: Settings,
+    pub identity: Arc<ArcSwap<Identity>>,
+    pub enforcer: Arc<Enforcer>,
+    pub metrics: Arc<Metrics>,
+    pub audit: Arc<Audit>,
+}
+
+impl Processor {
+    /// Makes each series exist from the start, so that the first cut shows as a rise.
+    fn zero_metrics(&self) {
+        for cause in Cause::ALL {
+            drop(self.metrics.cuts.get_or_create(&self.cut_labels(cause)));
+        }
+        drop(self.metrics.admissions.get_or_create(&[("outcome", "admitted"), ("cause", "valid_token")]));
+    }
+
+    fn cut_labels(&self, cause: Cause) -> [(&'static str, &'static str); 2] {
+        [("cause", cause.name()), ("enforced", if self.settings.enforce { "true" } else { "false" })]
+    }
+
+    fn count_admission(&self, outcome: &'static str, cause: &'static str) {
+        self.metrics.admissions.get_or_create(&[("outcome", outcome), ("cause", cause)]).inc();
+    }
+
+    fn record_cut(&self, stream: &Stream, cut: &Cut) {
+        #[derive(Serialize)]
+        struct Line<'a> {
+            cause: &'a str,
+            enforced: bool,
+            stream: OpenStream,
+            id: Option<&'a str>,
+            selector: Option<&'a Selector>,
+            by: Option<String>,
+            reason: Option<&'a str>,
+        }
+        static THROTTLE: Throttle = Throttle::per_second(20);
+        let (cause, enforced, revoked) = (cut.cause.name(), self.settings.enforce, cut.revoked.as_ref());
+        let line = Line {
+            cause,
+            enforced,
+            stream: stream.into(),
+            id: revoked.and_then(|revoked| revoked.id.as_deref()),
+            selector: revoked.map(|revoked| &revoked.selector),
+            by: revoked.map(|revoked| revoked.source.to_string()),
+            reason: revoked.map(|revoked| &*revoked.reason),
+        };
+        self.metrics.cuts.get_or_create(&self.cut_labels(cut.cause)).inc();
+        if THROTTLE.allows() {
+            let what = if enforced { "cut a stream" } else { "would have cut a stream" };
+            tracing::info!(cause, sub = line.stream.sub, path = line.stream.path, "{what}");
+        }
+        self.audit.record("cut", line);
+    }
+}

@@ -1,0 +1,189 @@
+//! One ext_proc channel, which stays open for as long as the stream that it guards.
+//!
+//! Envoy lets a stream run on when its channel ends with OK. So this is a stream that tonic polls directly, with no
+//! sender or task whose loss could pass for an end, and only `Phase::LettingGo` ends it without an error.
+
+use std::error::Error;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Instant;
+
+use envoy_types::pb::envoy::service::ext_proc::v3::ProcessingResponse;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, Stream, StreamExt};
+use tokio::time::Sleep;
+use tonic::{Status, Streaming};
+
+use super::codec::{Incoming, Part};
+use super::opening::{Admitted, Decision, decide, misconfigured};
+use super::{Processor, replies};
+use crate::enforcer::{Cause, Cut, Hold};
+
+pub struct Channel {
+    processor: Arc<Processor>,
+    incoming: Streaming<Incoming>,
+    phase: Phase,
+}
+
+enum Phase {
+    Opening,
+    Deciding(BoxFuture<'static, Decision>),
+    Holding(Held),
+    /// We have had the last word, and say nothing more. A cut stream keeps its place in the index until Envoy closes.
+    Ending(Option<Hold>),
+    LettingGo,
+}
+
+struct Held {
+    hold: Hold,
+    expiry: Option<Pin<Box<Sleep>>>,
+    is_grpc: bool,
+    skips_response_headers: bool,
+    response_ended: bool,
+}
+
+type Next = Option<Result<ProcessingResponse, Status>>;
+
+impl Channel {
+    pub fn new(processor: Arc<Processor>, incoming: Streaming<Incoming>) -> Self {
+        Self { processor, incoming, phase: Phase::Opening }
+    }
+
+    fn follow(&mut self, decision: Decision) -> Next {
+        let (phase, reply) = match decision {
+            Decision::Hold(Admitted { hold, is_grpc, expires_in, skips_response_headers }, reply) => {
+                let expiry = expires_in.map(|wait| Box::pin(tokio::time::sleep(wait)));
+                (
+                    Phase::Holding(Held { hold, expiry, is_grpc, skips_response_headers, response_ended: false }),
+                    Some(reply),
+                )
+            }
+            Decision::LetGo(reply) => (Phase::LettingGo, reply),
+            Decision::Refuse(reply) => (Phase::Ending(None), Some(reply)),
+        };
+        self.phase = phase;
+        reply.map(Ok)
+    }
+
+    fn cut(&mut self) -> Next {
+        let Phase::Holding(held) = std::mem::replace(&mut self.phase, Phase::Ending(None)) else { return broken() };
+        let Some(cut) = held.hold.cut() else { return broken() };
+        if !self.processor.settings.enforce {
+            self.processor.record_cut(held.hold.stream(), cut);
+            self.phase = Phase::LettingGo;
+            return None;
+        }
+        // Envoy must get no reply after a final one.
+        let reply = if held.response_ended { broken() } else { Some(Ok(replies::end(cut.cause.into(), held.is_grpc))) };
+        self.processor.record_cut(held.hold.stream(), cut);
+        self.phase = Phase::Ending(Some(held.hold));
+        reply
+    }
+
+    /// Envoy's side has ended: by its own choice, as after every request, or because the channel broke.
+    fn closed(&mut self, is_orderly: bool) -> Next {
+        match std::mem::replace(&mut self.phase, Phase::Ending(None)) {
+            Phase::Holding(held) if held.response_ended && !held.hold.stream().is_cut() => return None,
+            Phase::Holding(Held { hold, .. }) => {
+                if !is_orderly {
+                    hold.stream().cut(&Cut::new(Cause::Lost, Instant::now()));
+                }
+                // A receipt has counted it, so the audit log does too.
+                hold.cut().into_iter().for_each(|cut| self.processor.record_cut(hold.stream(), cut));
+            }
+            Phase::Ending(Some(hold)) => {
+                if let Some(cut) = hold.cut().filter(|cut| cut.cause == Cause::Revoked) {
+                    self.processor.metrics.cut_seconds.observe(cut.at.elapsed().as_secs_f64());
+                }
+            }
+            _ => {}
+        }
+        broken()
+    }
+
+    /// Reads what is left, to tell a request that ended from a connection or a task that died.
+    fn was_closed_by_envoy(&mut self) -> bool {
+        loop {
+            match self.incoming.poll_next_unpin(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(Some(Ok(_))) => {}
+                Poll::Ready(Some(Err(status))) => return is_reset_by_peer(&status),
+                Poll::Ready(None) => return true,
+                Poll::Pending => return false,
+            }
+        }
+    }
+}
+
+impl Stream for Channel {
+    type Item = Result<ProcessingResponse, Status>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Next> {
+        let this = self.get_mut();
+        loop {
+            // The cut is looked at before any message, so that nothing passes after it.
+            match &mut this.phase {
+                Phase::LettingGo => return Poll::Ready(None),
+                Phase::Deciding(decision) => {
+                    let decision = ready!(decision.poll_unpin(cx));
+                    return Poll::Ready(this.follow(decision));
+                }
+                Phase::Holding(held) => {
+                    if held.is_cut(cx) {
+                        return Poll::Ready(this.cut());
+                    }
+                }
+                Phase::Opening | Phase::Ending(_) => {}
+            }
+            match (ready!(this.incoming.poll_next_unpin(cx)), &mut this.phase) {
+                (None, _) => return Poll::Ready(this.closed(true)),
+                (Some(Err(status)), _) => return Poll::Ready(this.closed(is_reset_by_peer(&status))),
+                (Some(Ok(Incoming::First(first))), _) => {
+                    this.phase = Phase::Deciding(decide(this.processor.clone(), first).boxed())
+                }
+                (Some(Ok(Incoming::Later(Some(part)))), Phase::Holding(held)) => {
+                    return Poll::Ready(Some(Ok(held.pass(part))));
+                }
+                (Some(Ok(Incoming::Later(None))), Phase::Holding(_)) => return Poll::Ready(this.closed(false)),
+                (Some(Ok(Incoming::Later(_))), _) => {}
+            }
+        }
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        let is_orderly =
+            !matches!(self.phase, Phase::Holding(_)) || !std::thread::panicking() && self.was_closed_by_envoy();
+        self.closed(is_orderly);
+    }
+}
+
+impl Held {
+    fn is_cut(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.expiry.as_mut().is_some_and(|expiry| expiry.poll_unpin(cx).is_ready()) {
+            self.hold.stream().cut(&Cut::new(Cause::Expired, Instant::now()));
+        }
+        self.hold.poll_cut(cx).is_ready()
+    }
+
+    fn pass(&mut self, part: Part) -> ProcessingResponse {
+        self.response_ended |= part.ends_the_response();
+        if self.skips_response_headers && matches!(part, Part::ResponseHeaders(_)) {
+            misconfigured!(
+                "Envoy ignores mode overrides; unless it sends response trailers, streams cannot be cut",
+                "set allow_mode_override: true, or response_header_mode: SKIP and response_trailer_mode: SEND"
+            );
+        }
+        replies::pass(part)
+    }
+}
+
+fn broken() -> Next {
+    Some(Err(Status::aborted("streamcut no longer holds this stream")))
+}
+
+fn is_reset_by_peer(status: &Status) -> bool {
+    let mut causes = std::iter::successors(status.source(), |&cause| cause.source());
+    causes.any(|cause| cause.downcast_ref::<h2::Error>().is_some_and(|error| error.is_reset() && error.is_remote()))
+}

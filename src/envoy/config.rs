@@ -1,0 +1,108 @@
+//! Prints Envoy's configuration. The snippets and the files in `envoy-config/` all come from `templates/`.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+macro_rules! template {
+    ($name:literal) => {
+        include_str!(concat!("templates/", $name, ".yaml"))
+    };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Mode {
+    /// Envoy sends every message. If streamcut hangs, data stops
+    Messages,
+    /// Envoy sends headers and trailers only. No cost per message
+    Headers,
+}
+
+#[derive(Clone, Debug)]
+pub struct Address {
+    host: String,
+    port: u16,
+}
+
+impl FromStr for Address {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_name = |host: &str| {
+            !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+        };
+        let parsed = text.rsplit_once(':').and_then(|(host, port)| {
+            let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+            let host = bracketed.filter(|host| host.parse::<IpAddr>().is_ok()).or(is_name(host).then_some(host))?;
+            Some(Self { host: host.to_owned(), port: port.parse().ok().filter(|&port| port != 0)? })
+        });
+        parsed.ok_or("write it as HOST:PORT, such as 127.0.0.1:9001")
+    }
+}
+
+pub struct Wiring {
+    pub mode: Mode,
+    pub addresses: Vec<Address>,
+    pub trial: bool,
+}
+
+impl Wiring {
+    /// One document with the keys `http_filter`, `cluster` and `connection_manager`.
+    pub fn snippets(&self) -> String {
+        self.complete(template!("snippets"))
+    }
+
+    /// A whole bootstrap file. With `headers_route`, one of its routes uses headers mode.
+    pub fn bootstrap(&self, headers_route: bool) -> String {
+        let route =
+            if headers_route { fill(template!("headers_route"), "$MODE", template!("headers")) } else { String::new() };
+        self.complete(&fill(&fill(template!("bootstrap"), "$HEADERS_ROUTE", &route), "$SERVICE", template!("service")))
+    }
+
+    fn complete(&self, template: &str) -> String {
+        let text = fill(&fill(template, "$FILTER", &self.filter()), "$CLUSTER", &self.cluster());
+        fill(&text, "$CONNECTION_MANAGER", template!("connection_manager"))
+    }
+
+    fn filter(&self) -> String {
+        let failure = if self.trial {
+            "# TRIAL: this fails open, and streams can go unguarded. Use it only with streams.enforce = false.\nfailure_mode_allow: true"
+        } else {
+            "failure_mode_allow: false"
+        };
+        let mode = match self.mode {
+            Mode::Messages => template!("messages"),
+            Mode::Headers => template!("headers"),
+        };
+        fill(&fill(template!("filter"), "$FAILURE", failure), "$MODE", mode)
+    }
+
+    fn cluster(&self) -> String {
+        let is_static = self.addresses.iter().all(|address| address.host.parse::<IpAddr>().is_ok());
+        let discovery = if is_static {
+            "type: STATIC"
+        } else {
+            "type: STRICT_DNS\ndns_lookup_family: V4_PREFERRED\ndns_refresh_rate: 1s"
+        };
+        let endpoint = |Address { host, port }: &Address| {
+            format!("- endpoint:\n    address:\n      socket_address: {{ address: \"{host}\", port_value: {port} }}\n")
+        };
+        let endpoints: String = self.addresses.iter().map(endpoint).collect();
+        fill(&fill(template!("cluster"), "$DISCOVERY", discovery), "$ENDPOINTS", &endpoints)
+    }
+}
+
+/// Puts `block` in place of each `name`, indented to where the name stands.
+fn fill(template: &str, name: &str, block: &str) -> String {
+    let mut text = String::new();
+    for line in template.lines() {
+        let Some(before) = line.strip_suffix(name) else {
+            text.extend([line, "\n"]);
+            continue;
+        };
+        let indent = " ".repeat(before.len());
+        for (number, line) in block.lines().enumerate() {
+            text.extend([if number == 0 { before } else { &indent }, line, "\n"]);
+        }
+    }
+    text
+}

@@ -1,0 +1,94 @@
+//! Everything that streamcut says to Envoy.
+
+use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::{BodySendMode, HeaderSendMode};
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response;
+use envoy_types::pb::envoy::service::ext_proc::v3::{
+    GrpcStatus, HeaderMutation, ImmediateResponse, ProcessingResponse, ProtocolConfiguration,
+};
+use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use tonic::Code;
+
+use super::codec::Part;
+use crate::enforcer::Cause;
+
+/// What a client is told. The cause is always one of ours, never an operator's reason.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rejection {
+    Unauthenticated(&'static str),
+    Unavailable(&'static str),
+}
+
+impl Rejection {
+    pub fn cause(self) -> &'static str {
+        let (Self::Unauthenticated(cause) | Self::Unavailable(cause)) = self;
+        cause
+    }
+}
+
+impl From<Cause> for Rejection {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::Revoked | Cause::Expired | Cause::IssuerRemoved => Self::Unauthenticated(cause.name()),
+            Cause::Stale | Cause::Shutdown | Cause::Lost | Cause::Canary => Self::Unavailable(cause.name()),
+        }
+    }
+}
+
+fn reply(response: Response) -> ProcessingResponse {
+    ProcessingResponse { response: Some(response), ..Default::default() }
+}
+
+/// Lets the request in, and asks for response trailers: without them Envoy closes the channel while the stream runs on.
+pub fn admit(protocol: ProtocolConfiguration) -> ProcessingResponse {
+    let sends_bodies = protocol.response_body_mode() != BodySendMode::None;
+    let mode = ProcessingMode {
+        // An override's body modes are literal, so Envoy's own are repeated.
+        request_body_mode: protocol.request_body_mode,
+        response_body_mode: protocol.response_body_mode,
+        response_header_mode: if sends_bodies { HeaderSendMode::Send } else { HeaderSendMode::Skip }.into(),
+        response_trailer_mode: HeaderSendMode::Send.into(),
+        ..Default::default()
+    };
+    ProcessingResponse { mode_override: Some(mode), ..pass_request_headers() }
+}
+
+pub fn pass_request_headers() -> ProcessingResponse {
+    reply(Response::RequestHeaders(Default::default()))
+}
+
+pub fn pass(part: Part) -> ProcessingResponse {
+    reply(match part {
+        Part::ResponseHeaders(_) => Response::ResponseHeaders(Default::default()),
+        Part::RequestBody(_) => Response::RequestBody(Default::default()),
+        Part::ResponseBody(_) => Response::ResponseBody(Default::default()),
+        Part::RequestTrailers(()) => Response::RequestTrailers(Default::default()),
+        Part::ResponseTrailers(()) => Response::ResponseTrailers(Default::default()),
+    })
+}
+
+/// Refuses a request. Once the response has begun, Envoy resets the stream instead and keeps only the details.
+pub fn end(rejection: Rejection, is_grpc: bool) -> ProcessingResponse {
+    let cause = rejection.cause();
+    let (status, code, header, value) = match rejection {
+        Rejection::Unavailable(_) => (503, Code::Unavailable, "retry-after", "1".to_owned()),
+        // RFC 6750 gives no error code to a request that has no token.
+        Rejection::Unauthenticated("missing_token") => {
+            (401, Code::Unauthenticated, "www-authenticate", "Bearer".to_owned())
+        }
+        Rejection::Unauthenticated(_) => {
+            let challenge = format!("Bearer error=\"invalid_token\", error_description=\"{cause}\"");
+            (401, Code::Unauthenticated, "www-authenticate", challenge)
+        }
+    };
+    let header = HeaderValue { key: header.into(), raw_value: value.into(), ..Default::default() };
+    let set_headers = vec![HeaderValueOption { header: Some(header), ..Default::default() }];
+    reply(Response::ImmediateResponse(ImmediateResponse {
+        status: Some(HttpStatus { code: status }),
+        headers: Some(HeaderMutation { set_headers, ..Default::default() }),
+        body: cause.into(),
+        grpc_status: is_grpc.then_some(GrpcStatus { status: code as u32 }),
+        details: format!("streamcut_{cause}"),
+    }))
+}

@@ -1,0 +1,139 @@
+//! The processor's port: ext_proc and grpc.health, on HTTP/2 connections that no client of Envoy can bring down.
+
+use std::convert::Infallible;
+use std::future::{Ready, ready};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt};
+use hyper::body::Incoming as Body;
+use hyper::rt::Executor;
+use hyper::server::conn::http2;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tonic::server::{Grpc, StreamingService};
+use tonic::{Request, Response, Status, Streaming};
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_server::{Health, HealthServer};
+use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
+
+use super::Processor;
+use super::channel::Channel;
+use super::codec::{ChannelCodec, Incoming};
+use crate::listen::{Io, Listener};
+
+const PROCESS: &str = "/envoy.service.ext_proc.v3.ExternalProcessor/Process";
+/// Envoy sends a body as it reads it, but may first gather as much as its own buffers hold.
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
+const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// `Err` says why this replica takes no new streams.
+pub type Readiness = Arc<dyn Fn() -> Result<(), &'static str> + Send + Sync>;
+
+pub async fn serve(listener: Listener, processor: Arc<Processor>, readiness: Readiness) -> std::io::Error {
+    serve_on(listener, processor, readiness, Spawn).await
+}
+
+/// Runs each channel as a task.
+pub(super) trait Tasks: Clone + Send + Sync + 'static {
+    fn run(&self, task: impl Future<Output = ()> + Send + 'static);
+}
+
+#[derive(Clone)]
+struct Spawn;
+
+impl Tasks for Spawn {
+    fn run(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(task);
+    }
+}
+
+#[derive(Clone)]
+struct On<T>(T);
+
+impl<T: Tasks, F: Future<Output = ()> + Send + 'static> Executor<F> for On<T> {
+    fn execute(&self, task: F) {
+        self.0.run(task);
+    }
+}
+
+pub(super) async fn serve_on(
+    listener: Listener,
+    processor: Arc<Processor>,
+    readiness: Readiness,
+    tasks: impl Tasks,
+) -> std::io::Error {
+    processor.zero_metrics();
+    listener.serve(move |io, _| serve_connection(io, processor.clone(), readiness.clone(), tasks.clone())).await
+}
+
+async fn serve_connection(io: Box<dyn Io>, processor: Arc<Processor>, readiness: Readiness, tasks: impl Tasks) {
+    let health = TowerToHyperService::new(HealthServer::new(Probe(readiness)));
+    let route = service_fn(move |request: http::Request<Body>| {
+        if request.uri().path() != PROCESS {
+            return health.call(request).boxed();
+        }
+        let open = Open(processor.clone());
+        let mut grpc = Grpc::new(ChannelCodec::default()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        async move { Ok::<_, Infallible>(grpc.streaming(open, request).await) }.boxed()
+    });
+    let mut builder = http2::Builder::new(On(tasks));
+    builder
+        .timer(TokioTimer::new())
+        .keep_alive_interval(KEEPALIVE_INTERVAL)
+        .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+        .auto_date_header(false)
+        // `limits.streams` refuses with a cause; a limit here would only queue.
+        .max_concurrent_streams(None)
+        // Envoy passes its clients' resets on, and the flood guards would drop everybody's connection for them.
+        .max_pending_accept_reset_streams(usize::MAX)
+        .max_local_error_reset_streams(None)
+        // Uploads that wait for a key fetch must not use up the window that all streams share.
+        .initial_connection_window_size(1 << 30);
+    if let Err(error) = builder.serve_connection(TokioIo::new(io), route).await {
+        tracing::debug!(error = crate::text::with_causes(&error), "a connection from Envoy ended");
+    }
+}
+
+struct Open(Arc<Processor>);
+
+impl StreamingService<Incoming> for Open {
+    type Response = <ChannelCodec as tonic::codec::Codec>::Encode;
+    type ResponseStream = Channel;
+    type Future = Ready<Result<Response<Channel>, Status>>;
+
+    fn call(&mut self, request: Request<Streaming<Incoming>>) -> Self::Future {
+        ready(Ok(Response::new(Channel::new(self.0.clone(), request.into_inner()))))
+    }
+}
+
+struct Probe(Readiness);
+
+fn health(readiness: &Readiness) -> HealthCheckResponse {
+    HealthCheckResponse {
+        status: if readiness().is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing }.into(),
+    }
+}
+
+#[async_trait::async_trait]
+impl Health for Probe {
+    type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
+
+    async fn check(&self, _: Request<HealthCheckRequest>) -> Result<Response<HealthCheckResponse>, Status> {
+        Ok(Response::new(health(&self.0)))
+    }
+
+    async fn watch(&self, _: Request<HealthCheckRequest>) -> Result<Response<Self::WatchStream>, Status> {
+        let changes = futures_util::stream::unfold((self.0.clone(), None), |(readiness, last)| async move {
+            while Some(health(&readiness)) == last {
+                tokio::time::sleep(Duration::from_millis(200)).await;
+            }
+            let current = health(&readiness);
+            Some((Ok(current), (readiness, Some(current))))
+        });
+        Ok(Response::new(changes.boxed()))
+    }
+}

@@ -1,0 +1,36 @@
+# Keep this cluster static: any CDS update to it ends every held stream.
+name: streamcut
+$DISCOVERY
+connect_timeout: 2s
+load_assignment:
+  cluster_name: streamcut
+  endpoints:
+    - lb_endpoints:
+        $ENDPOINTS
+# Each guarded stream is one request here, and the default allows 1,024.
+circuit_breakers:
+  thresholds:
+    - max_connections: 100000
+      max_requests: 10000000
+      max_pending_requests: 10000000
+# Tells Envoy of a replica that is draining or stale. A failed check closes no connection.
+health_checks:
+  - grpc_health_check: { authority: streamcut }
+    interval: 1s
+    no_traffic_interval: 1s
+    timeout: 5s
+    unhealthy_threshold: 2
+    healthy_threshold: 1
+ignore_health_on_host_removal: true
+common_lb_config:
+  healthy_panic_threshold: { value: 0 }
+typed_extension_protocol_options:
+  envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+    "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+    explicit_http_config:
+      http2_protocol_options:
+        # Ends the streams of a replica that has frozen.
+        connection_keepalive: { interval: 4s, timeout: 10s }
+        # A burst of resets must not make Envoy drop a connection that other streams share.
+        max_outbound_frames: 1000000
+        max_outbound_control_frames: 1000000

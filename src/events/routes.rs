@@ -1,0 +1,130 @@
+//! The events port. Each route answers in the words of its own standard.
+
+use std::sync::Arc;
+
+use axum::body::Bytes;
+use axum::extract::{Request, State};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use axum::{Extension, Json, Router};
+use http::{StatusCode, header};
+use serde_json::json;
+
+use super::global_revocation::unauthenticated;
+use super::{Accepted, MAX_EVENT_BYTES, Outcome, Receiver, Refused};
+use crate::listen::{Peer, RateLimit, bearer, read_body};
+
+const UNKNOWN: &str = "unknown";
+
+pub fn router(receiver: Arc<Receiver>, rate: RateLimit) -> Router {
+    Router::new()
+        .route("/ssf/events", post(push))
+        .route("/oidc/backchannel-logout", post(logout))
+        .route("/global-token-revocation", post(revoke_globally))
+        .layer(middleware::from_fn_with_state(Arc::new(rate), limit))
+        .with_state(receiver)
+}
+
+async fn limit(
+    State(rate): State<Arc<RateLimit>>,
+    Extension(peer): Extension<Peer>,
+    request: Request,
+    next: Next,
+) -> Response {
+    match rate.check(peer) {
+        Ok(()) => next.run(request).await,
+        Err(problem) => try_again(StatusCode::TOO_MANY_REQUESTS, &problem),
+    }
+}
+
+async fn body_of(body: axum::body::Body) -> Result<Bytes, Refused> {
+    read_body(body, MAX_EVENT_BYTES).await.map_err(Refused::request)
+}
+
+async fn push(State(receiver): State<Arc<Receiver>>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    let outcome = counted(&receiver, async |sender| {
+        let body = body_of(body).await?;
+        let text = String::from_utf8_lossy(&body);
+        let (transmitter, jws) = receiver.transmitters.load().open(&text)?;
+        transmitter.issuer().clone_into(sender);
+        if let Some(secret) = &transmitter.settings.authorization {
+            let whole = head.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+            if !whole.into_iter().chain(bearer(&head.headers)).any(|offered| secret.matches(offered)) {
+                return Err(Refused::Invalid(
+                    "authentication_failed",
+                    "the Authorization header is missing or wrong".into(),
+                ));
+            }
+        }
+        receiver.receive_set(&transmitter, &jws).await
+    });
+    match outcome.await {
+        Ok(_) => StatusCode::ACCEPTED.into_response(),
+        Err(Refused::Invalid(code, description)) => {
+            let body = Json(json!({"err": code, "description": description}));
+            (StatusCode::BAD_REQUEST, [(header::CONTENT_LANGUAGE, "en")], body).into_response()
+        }
+        Err(Refused::TryAgain(problem)) => try_again(StatusCode::SERVICE_UNAVAILABLE, &problem),
+    }
+}
+
+async fn logout(State(receiver): State<Arc<Receiver>>, request: Request) -> Response {
+    let outcome = counted(&receiver, async |sender| {
+        let body = body_of(request.into_body()).await?;
+        let field = url::form_urlencoded::parse(&body).find(|(name, _)| name == "logout_token");
+        let (_, text) = field.ok_or_else(|| Refused::request("the form has no logout_token"))?;
+        let (transmitter, jws) = receiver.transmitters.load().open(&text)?;
+        transmitter.issuer().clone_into(sender);
+        receiver.receive_logout(&transmitter, &jws).await
+    });
+    let response = match outcome.await {
+        Ok(_) => StatusCode::OK.into_response(),
+        Err(Refused::Invalid(_, problem)) => oauth_error(StatusCode::BAD_REQUEST, "invalid_request", &problem),
+        Err(Refused::TryAgain(problem)) => try_again(StatusCode::SERVICE_UNAVAILABLE, &problem),
+    };
+    ([(header::CACHE_CONTROL, "no-store")], response).into_response()
+}
+
+async fn revoke_globally(State(receiver): State<Arc<Receiver>>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    let outcome = counted(&receiver, async |sender| {
+        let body = body_of(body).await?;
+        let text = bearer(&head.headers).ok_or_else(|| unauthenticated(Refused::request("there is none")))?;
+        let (transmitter, jws) = receiver.transmitters.load().open(text).map_err(unauthenticated)?;
+        transmitter.issuer().clone_into(sender);
+        receiver.receive_global_revocation(&transmitter, &jws, &body).await
+    });
+    match outcome.await {
+        Ok(Accepted::Unmatched) => {
+            oauth_error(StatusCode::NOT_FOUND, "invalid_request", "no token here could be that subject's")
+        }
+        Ok(_) => StatusCode::NO_CONTENT.into_response(),
+        Err(Refused::Invalid("authentication_failed", problem)) => {
+            ([(header::WWW_AUTHENTICATE, "Bearer")], oauth_error(StatusCode::UNAUTHORIZED, "invalid_token", &problem))
+                .into_response()
+        }
+        Err(Refused::Invalid("access_denied", problem)) => {
+            oauth_error(StatusCode::FORBIDDEN, "insufficient_scope", &problem)
+        }
+        Err(Refused::Invalid(_, problem)) => oauth_error(StatusCode::BAD_REQUEST, "invalid_request", &problem),
+        Err(Refused::TryAgain(problem)) => try_again(StatusCode::SERVICE_UNAVAILABLE, &problem),
+    }
+}
+
+/// `receive` names the sender as soon as it knows it.
+async fn counted(receiver: &Receiver, receive: impl AsyncFnOnce(&mut String) -> Outcome) -> Outcome {
+    let mut sender = UNKNOWN.to_owned();
+    let outcome = receive(&mut sender).await;
+    receiver.count(&sender, &outcome);
+    outcome
+}
+
+fn oauth_error(status: StatusCode, code: &str, description: &str) -> Response {
+    (status, Json(json!({"error": code, "error_description": description}))).into_response()
+}
+
+fn try_again(status: StatusCode, problem: &str) -> Response {
+    ([(header::RETRY_AFTER, "5")], oauth_error(status, "temporarily_unavailable", problem)).into_response()
+}

@@ -1,0 +1,180 @@
+//! A provider whose events are believed, and the checks that every signed message from it must pass.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::catalogue::{Actions, Order, Reach};
+use super::subject::Realm;
+use super::{MAX_EVENT_BYTES, Refused, stream};
+use crate::identity::{Issuer, Issuers};
+use crate::keys::{self, Claims, Jws, KeySource, Keys, Purpose};
+use crate::settings::{Secret, Section};
+use crate::text::quoted;
+use crate::time::Timestamp;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub(super) keys: keys::Settings,
+    pub(super) audiences: Vec<String>,
+    pub(super) logout_audiences: Vec<String>,
+    /// What a push must have as its `Authorization` header.
+    pub(super) authorization: Option<Secret>,
+    pub(super) actions: Actions,
+    pub(super) revocation_clients: Vec<String>,
+    pub(super) stream: Option<stream::Settings>,
+    revokes_for: Vec<Issuer>,
+    logout_ends_user: bool,
+    critical_subject_members: Vec<String>,
+    clock_skew: Duration,
+}
+
+impl Settings {
+    pub fn read_all(root: &mut Section, issuers: &Issuers) -> Vec<Self> {
+        let mut all: Vec<Self> = Vec::new();
+        for mut section in root.sections("transmitters") {
+            let settings = Self::read(&mut section, issuers);
+            if !settings.keys.issuer.is_empty() && all.iter().any(|other| other.keys.issuer == settings.keys.issuer) {
+                section.mistake("issuer", "is already in use by another transmitter");
+            }
+            all.push(settings);
+        }
+        all
+    }
+
+    fn read(section: &mut Section, issuers: &Issuers) -> Self {
+        let keys = keys::Settings::read(section);
+        let audiences = section.require("audiences").texts("audiences").unwrap_or_default();
+        let own = issuers.iter().find(|issuer| issuer.url.trim_end_matches('/') == keys.issuer.trim_end_matches('/'));
+        if own.is_none() && !section.has("revokes_for") && !keys.issuer.is_empty() {
+            section.mistake("revokes_for", "is required, since none of [[issuers]] has the same issuer");
+        }
+        let find = |name: &str| {
+            issuers.find(name).cloned().ok_or_else(|| format!("{} is not among [[issuers]]", quoted(name)))
+        };
+        let revokes_for = section.list("revokes_for", find).unwrap_or_else(|| own.cloned().into_iter().collect());
+        let issuers_skew = revokes_for.iter().map(|issuer| issuer.lifetimes.clock_skew).max().unwrap_or_default();
+        let has_stream = section.has("stream");
+        let mut stream = section.section("stream");
+        Self {
+            logout_audiences: section.texts("logout_audiences").unwrap_or(audiences.clone()),
+            authorization: section.secret("authorization"),
+            actions: Actions::read(&mut section.section("actions")),
+            revocation_clients: section.texts("revocation_clients").unwrap_or_default(),
+            logout_ends_user: section.choice("logout_ends", &[("session", false), ("user", true)]).unwrap_or(false),
+            critical_subject_members: section.texts("critical_subject_members").unwrap_or_default(),
+            clock_skew: section.duration("clock_skew").unwrap_or(issuers_skew),
+            stream: has_stream.then(|| stream::Settings::read(&mut stream, &keys.web)),
+            keys,
+            audiences,
+            revokes_for,
+        }
+    }
+}
+
+pub struct Transmitter {
+    pub settings: Settings,
+    pub(super) event_keys: Arc<KeySource>,
+    pub(super) logout_keys: Arc<KeySource>,
+}
+
+/// Built anew on a reload.
+pub struct Transmitters {
+    pub all: Vec<Arc<Transmitter>>,
+    pub issuers: Issuers,
+}
+
+impl Transmitters {
+    pub fn new(settings: &[Settings], issuers: Issuers, keys: &Keys) -> Self {
+        let transmitter = |settings: &Settings| Transmitter {
+            event_keys: keys.source(Purpose::Events, &settings.keys),
+            logout_keys: keys.source(Purpose::LogoutTokens, &settings.keys),
+            settings: settings.clone(),
+        };
+        Self { all: settings.iter().map(transmitter).map(Arc::new).collect(), issuers }
+    }
+
+    /// Splits a message, and finds who it claims to be from.
+    pub(super) fn open<'a>(&self, text: &'a str) -> Result<(Arc<Transmitter>, Jws<'a>), Refused> {
+        if text.len() > MAX_EVENT_BYTES {
+            return Err(Refused::request(format!("the token is larger than {MAX_EVENT_BYTES} bytes")));
+        }
+        let jws = Jws::parse(text.trim_start_matches('\u{feff}').trim())?;
+        let claimed = jws.claims.issuer();
+        let exact = self.all.iter().find(|transmitter| transmitter.issuer() == claimed);
+        let loose = || {
+            self.all
+                .iter()
+                .find(|transmitter| transmitter.issuer().trim_end_matches('/') == claimed.trim_end_matches('/'))
+        };
+        match exact.or_else(loose) {
+            Some(transmitter) => Ok((transmitter.clone(), jws)),
+            None if claimed.is_empty() => Err(Refused::request("it has no iss")),
+            None => Err(Refused::Invalid(
+                "invalid_issuer",
+                format!("the issuer {} is not a known transmitter", quoted(claimed)),
+            )),
+        }
+    }
+}
+
+impl Transmitter {
+    pub fn issuer(&self) -> &str {
+        &self.settings.keys.issuer
+    }
+
+    pub(super) fn realms(&self) -> impl Iterator<Item = Realm<'_>> {
+        let issuers = &self.settings.revokes_for;
+        let is_token_issuer =
+            issuers.iter().any(|issuer| issuer.url.trim_end_matches('/') == self.issuer().trim_end_matches('/'));
+        issuers.iter().map(move |issuer| Realm { issuer, alias: (!is_token_issuer).then(|| self.issuer()) })
+    }
+
+    pub(super) fn order(&self, event: &str, payload: &serde_json::Value) -> Option<Order> {
+        self.settings.actions.order(event, payload)
+    }
+
+    /// Whether a session's sign-out is to end all of its user's tokens.
+    pub(super) fn widens(&self, order: Order) -> bool {
+        self.settings.logout_ends_user && order.reach == Reach::Session
+    }
+
+    pub(super) fn critical_members(&self) -> Vec<String> {
+        let metadata = self.event_keys.metadata();
+        let announced =
+            metadata["critical_subject_members"].as_array().into_iter().flatten().filter_map(Claims::scalar);
+        announced.chain(self.settings.critical_subject_members.iter().cloned()).collect()
+    }
+
+    pub(super) fn longest_token_lifetime(&self) -> Duration {
+        self.settings.revokes_for.iter().map(|issuer| issuer.lifetimes.token).max().unwrap_or_default()
+    }
+
+    /// Checks audience and times, of claims whose signature has been verified. Returns `iat`.
+    pub(super) fn check(&self, claims: &Claims, audiences: &[String], now: Timestamp) -> Result<Timestamp, Refused> {
+        if !claims.is_for(audiences) {
+            return Err(Refused::Invalid("invalid_audience", "its aud does not name this receiver".into()));
+        }
+        let time = |name| claims.time(name).map_err(Refused::request);
+        let issued_at = time("iat")?.ok_or_else(|| Refused::request("it has no iat"))?;
+        let skew = self.settings.clock_skew;
+        if let Some(expiry) = time("exp")?.filter(|&expiry| expiry + skew <= now) {
+            return Err(Refused::request(format!("it expired at {expiry}")));
+        }
+        match issued_at.max(time("nbf")?.unwrap_or_default()) {
+            start if start > now + skew => {
+                Err(Refused::TryAgain(format!("it is from {start}, further ahead than clock_skew")))
+            }
+            _ => Ok(issued_at),
+        }
+    }
+}
+
+/// Providers often say `JWT`, or nothing. What matters is that an access token never passes for an event.
+pub(super) fn check_typ(jws: &Jws, accepted: &[&str]) -> Result<(), Refused> {
+    match jws.typ.as_deref() {
+        Some(typ) if typ != "jwt" && !accepted.contains(&typ) => {
+            Err(Refused::request(format!("its typ is {}, not {}", quoted(typ), accepted[0])))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,224 @@
+//! Keeps this replica current, and tells when all are: membership, staleness, write-back and receipts.
+
+mod answers;
+mod questions;
+mod session;
+#[cfg(test)]
+mod simulation;
+mod state;
+mod writer;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc, watch};
+
+pub use self::answers::{Answer, OpenStream, Question};
+pub use self::questions::Tally;
+use self::session::Contact;
+use self::state::State;
+pub use self::writer::{NotStored, Submission};
+use crate::enforcer::{Enforcer, SHARDS};
+use crate::settings::Section;
+use crate::store::{self, Member};
+use crate::telemetry::{Audit, Metrics};
+use crate::text::random_id;
+use crate::time::Timestamp;
+
+/// A lease outlasts `max_staleness` by more than Envoy's keepalive, so a member whose lease has run out holds no stream.
+const LEASE_MARGIN: Duration = Duration::from_secs(30);
+/// How long a caller waits for the store before it is told to try again.
+const STORE_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_CALLS_IN_FLIGHT: usize = 32;
+const MAX_QUEUED_MESSAGES: usize = 1000;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub store: store::Settings,
+    max_staleness: Duration,
+    cuts_when_stale: bool,
+    max_records: usize,
+    max_pending_writes: usize,
+}
+
+impl Settings {
+    pub fn read(store: &mut Section, limits: &mut Section) -> Self {
+        Self {
+            store: store::Settings::read(store),
+            max_staleness: store
+                .duration_at_least("max_staleness", Duration::from_secs(1))
+                .unwrap_or(Duration::from_secs(300)),
+            cuts_when_stale: store.choice("on_stale", &[("cut", true), ("serve", false)]).unwrap_or(true),
+            max_records: limits.count("records").unwrap_or(5_000_000),
+            max_pending_writes: limits.count("pending_writes").unwrap_or(10_000),
+        }
+    }
+
+    pub fn member(&self, name: &str, address: &str, enforcing: bool) -> Member {
+        let lease_ms = (self.max_staleness + LEASE_MARGIN).as_millis() as u64;
+        Member { id: random_id(), name: name.to_owned(), address: address.to_owned(), enforcing, lease_ms }
+    }
+
+    fn heartbeat(&self) -> Duration {
+        (self.max_staleness / 5).min(Duration::from_secs(1))
+    }
+}
+
+pub struct Fleet {
+    pub me: Member,
+    pub settings: Settings,
+    pub enforcer: Arc<Enforcer>,
+    pub metrics: Arc<Metrics>,
+    pub audit: Arc<Audit>,
+    state: Mutex<State>,
+    contact: watch::Sender<Option<Arc<Contact>>>,
+    /// Why the last call to the store failed.
+    problem: Mutex<String>,
+    pending: Arc<Semaphore>,
+    in_flight: Semaphore,
+    /// Writes outlive their callers, who may be on another runtime.
+    runtime: tokio::runtime::Handle,
+    published: mpsc::Sender<Vec<u8>>,
+    started: Instant,
+}
+
+impl Fleet {
+    /// Also returns the messages that arrive on `auth_events`.
+    pub fn new(
+        me: Member,
+        settings: Settings,
+        enforcer: Arc<Enforcer>,
+        metrics: Arc<Metrics>,
+        audit: Arc<Audit>,
+    ) -> (Arc<Self>, mpsc::Receiver<Vec<u8>>) {
+        let (published, messages) = mpsc::channel(MAX_QUEUED_MESSAGES);
+        let fleet = Self {
+            state: Mutex::new(State::new(me.clone(), settings.max_staleness, settings.cuts_when_stale)),
+            contact: watch::Sender::new(None),
+            problem: Mutex::new("the store has not answered yet".into()),
+            pending: Arc::new(Semaphore::new(settings.max_pending_writes.min(Semaphore::MAX_PERMITS))),
+            in_flight: Semaphore::new(MAX_CALLS_IN_FLIGHT),
+            runtime: tokio::runtime::Handle::current(),
+            started: Instant::now(),
+            published,
+            me,
+            settings,
+            enforcer,
+            metrics,
+            audit,
+        };
+        (Arc::new(fleet), messages)
+    }
+
+    /// Ends the held streams at the moment when the replica turns stale.
+    pub async fn watch_staleness(&self) {
+        let mut was_stale = false;
+        loop {
+            let now = Instant::now();
+            let streams = self.enforcer.enforce_staleness(now);
+            let deadline = self.state.lock().stale_at();
+            let is_stale = deadline.is_some_and(|deadline| deadline <= now);
+            match (std::mem::replace(&mut was_stale, is_stale), is_stale) {
+                (false, true) => {
+                    tracing::error!(streams, problem = *self.problem.lock(), "stale: store.max_staleness has passed")
+                }
+                (true, false) => tracing::info!("current again"),
+                _ => {}
+            }
+            let next = deadline.filter(|_| !is_stale).unwrap_or(now + self.settings.heartbeat());
+            tokio::time::sleep_until(next.into()).await;
+        }
+    }
+
+    /// Visits every record about once in `min_retention`, or in ten minutes if that is shorter.
+    pub async fn forget_expired(&self) {
+        let round = self.settings.store.min_retention.clamp(Duration::from_secs(1), Duration::from_secs(600));
+        for shard in (0..SHARDS).cycle() {
+            tokio::time::sleep(round / SHARDS as u32).await;
+            self.enforcer.forget_expired(shard, Timestamp::now());
+        }
+    }
+
+    /// Call it after the last stream has closed. The replica must not join again afterwards.
+    pub async fn leave(&self) {
+        let contact = self.contact.send_replace(None);
+        let Some(contact) = contact else { return };
+        if let Err(error) = contact.link.leave(&contact.seat).await {
+            tracing::warn!(%error, "cannot leave the fleet; receipts name this replica until its lease runs out");
+        }
+    }
+
+    pub fn pending_writes(&self) -> usize {
+        self.settings.max_pending_writes.min(Semaphore::MAX_PERMITS) - self.pending.available_permits()
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.state.lock().stale_at().is_some_and(|deadline| Instant::now() < deadline)
+    }
+
+    /// Leaves a note for the whole fleet, unless it already says something else. Returns whether it did.
+    pub async fn claim_note(&self, name: &str, text: &str, keep: Duration) -> Result<bool, String> {
+        self.briefly(self.call(|contact| async move { contact.link.claim_note(name, text, keep).await })).await
+    }
+
+    pub async fn note(&self, name: &str) -> Result<Option<String>, String> {
+        self.briefly(self.call(|contact| async move { contact.link.note(name).await })).await
+    }
+
+    pub fn update_metrics(&self) {
+        let (metrics, state) = (&self.metrics, self.state.lock().clone());
+        metrics.store_connected.set(self.contact.borrow().is_some().into());
+        metrics.store_stale.set((!self.is_current()).into());
+        metrics.store_lag.set(state.lag() as i64);
+        metrics.store_staleness.set(state.current_at().unwrap_or(self.started).elapsed().as_secs_f64());
+        metrics.store_pending_writes.set(self.pending_writes() as i64);
+        metrics.members.set(state.members().len() as i64);
+        metrics.records.set(self.enforcer.records_held() as i64);
+        metrics.streams_held.set(self.enforcer.streams_held() as i64);
+    }
+
+    /// Makes a call to the store, over as many reconnections as it takes.
+    async fn call<T, F: Future<Output = store::Result<T>>>(&self, attempt: impl Fn(Arc<Contact>) -> F) -> T {
+        let mut contacts = self.contact.subscribe();
+        loop {
+            let usable = contacts.wait_for(|contact| contact.as_ref().is_some_and(|contact| !contact.is_lost())).await;
+            let Some(contact) = usable.ok().and_then(|contact| contact.clone()) else { continue };
+            let outcome = {
+                let _turn = self.in_flight.acquire().await;
+                contact.unless_lost(attempt(contact.clone())).await
+            };
+            match outcome {
+                Ok(done) => return done,
+                Err(store::Error::Refused(problem)) => self.bear_with(problem).await,
+                Err(error) => contact.lose(error),
+            }
+        }
+    }
+
+    async fn bear_with(&self, problem: String) {
+        self.report(problem);
+        tokio::time::sleep(self.settings.heartbeat()).await;
+    }
+
+    fn report(&self, problem: String) {
+        static THROTTLE: crate::telemetry::Throttle = crate::telemetry::Throttle::once_a_minute();
+        let is_new = std::mem::replace(&mut *self.problem.lock(), problem.clone()) != problem;
+        if THROTTLE.allows() || is_new {
+            tracing::warn!(problem, "the store is not usable; trying again");
+        }
+    }
+
+    async fn briefly<T>(&self, call: impl Future<Output = T>) -> Result<T, String> {
+        let unavailable = |_| format!("the store is not usable: {}", self.problem.lock());
+        tokio::time::timeout(STORE_PATIENCE, call).await.map_err(unavailable)
+    }
+
+    /// Moves the state machine, and passes on to the enforcer how long the deny list may now be trusted.
+    fn step<T>(&self, step: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let outcome = step(&mut state);
+        self.enforcer.trust(state.trust());
+        outcome
+    }
+}

@@ -1,0 +1,111 @@
+//! Asks the whole fleet, through the store, and counts who has answered.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Answer, Fleet, Question};
+use crate::store::{Change, Member, Poll};
+use crate::text::random_id;
+
+const ANSWERS_KEPT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    pub question: Option<Question>,
+    /// In the order of the members' ids.
+    pub answers: Vec<(Member, Answer)>,
+    /// Members that have not answered, and may still hold streams.
+    pub unconfirmed: Vec<Member>,
+    /// False when the question could not be found, so that nobody knows who was asked.
+    is_known: bool,
+}
+
+impl From<Poll> for Tally {
+    fn from(Poll { question, mut asked, answers, present }: Poll) -> Self {
+        let mut tally = Self { question: Question::deserialize(question).ok(), is_known: true, ..Self::default() };
+        asked.sort_by(|one, other| one.id.cmp(&other.id));
+        for member in asked {
+            // One that has left, or whose lease has run out, holds no stream.
+            let is_gone = present.as_ref().is_some_and(|present| present.iter().all(|other| other.id != member.id));
+            match answers.get(&member.id).and_then(|answer| serde_json::from_str(answer).ok()) {
+                Some(answer) => tally.answers.push((member, answer)),
+                None if is_gone => {}
+                None => tally.unconfirmed.push(member),
+            }
+        }
+        tally
+    }
+}
+
+impl Tally {
+    pub fn is_complete(&self) -> bool {
+        self.is_known && self.unconfirmed.is_empty()
+    }
+
+    pub fn is_enforced(&self) -> bool {
+        self.answers.iter().map(|(member, _)| member).chain(&self.unconfirmed).all(|member| member.enforcing)
+    }
+
+    pub fn sum(&self, count: impl Fn(&Answer) -> usize) -> usize {
+        let by_origin = match &self.question {
+            Some(Question::Receipt { cut_by_origin, .. }) => count(cut_by_origin),
+            _ => 0,
+        };
+        by_origin + self.answers.iter().map(|(_, answer)| count(answer)).sum::<usize>()
+    }
+
+    pub fn unconfirmed_names(&self) -> Vec<String> {
+        let mut names: Vec<_> = self.unconfirmed.iter().map(|member| member.name.clone()).collect();
+        names.sort();
+        names
+    }
+}
+
+impl Fleet {
+    /// While the store is away this replica answers alone, and the tally is not complete.
+    pub async fn ask(&self, question: Question, patience: Duration) -> Tally {
+        let id = random_id();
+        let asking = Some((json!(question), patience + ANSWERS_KEPT));
+        let change = &Change { id: Some(id.clone()), question: asking, ..Change::default() };
+        let asked =
+            self.briefly(self.call(|contact| async move { contact.link.write(&contact.seat, change).await })).await;
+        match asked {
+            Ok(_) => self.await_answers(&id, patience).await,
+            Err(_) => self.alone(super::answers::look_up(self, question)),
+        }
+    }
+
+    /// A tally in which only this replica has answered.
+    pub fn alone(&self, answer: Answer) -> Tally {
+        let others = self.state.lock().members().iter().filter(|member| member.id != self.me.id).cloned().collect();
+        Tally { answers: vec![(self.me.clone(), answer)], unconfirmed: others, ..Tally::default() }
+    }
+
+    /// Waits until every member has answered, or for as long as `patience` lasts.
+    pub async fn await_answers(&self, id: &str, patience: Duration) -> Tally {
+        let deadline = Instant::now() + patience;
+        let mut tally = Tally { unconfirmed: self.state.lock().members().to_vec(), ..Tally::default() };
+        let mut pause = Duration::from_micros(500);
+        while let Ok(polled) = timeout_at(deadline, self.poll(id)).await {
+            tally = polled.unwrap_or(tally);
+            if tally.is_complete() || Instant::now() + pause >= deadline {
+                break;
+            }
+            sleep(pause).await;
+            pause = (pause * 3 / 2).min(Duration::from_millis(100));
+        }
+        tally
+    }
+
+    /// `None` if the store knows no such question.
+    pub async fn tally(&self, id: &str) -> Result<Option<Tally>, String> {
+        self.briefly(self.poll(id)).await
+    }
+
+    async fn poll(&self, id: &str) -> Option<Tally> {
+        self.call(|contact| async move { contact.link.poll(id).await }).await.map(Tally::from)
+    }
+}

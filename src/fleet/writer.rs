@@ -1,0 +1,134 @@
+//! Takes a revocation in: applies it here at once, and writes it until the store has it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{Answer, Fleet, Question};
+use crate::revocation::{Revocation, Rule};
+use crate::store::{Change, EventMark, Written};
+use crate::text::random_id;
+use crate::time::Timestamp;
+
+const RECEIPTS_KEPT: Duration = Duration::from_secs(86_400);
+
+#[derive(Debug)]
+pub struct Submission {
+    pub id: String,
+    pub revocations: Vec<Revocation>,
+    pub event: Option<EventMark>,
+    /// For the audit log: what the source called it.
+    pub source_event: Option<serde_json::Value>,
+    pub wants_receipt: bool,
+    pub announce: bool,
+}
+
+impl Submission {
+    pub fn of(revocations: Vec<Revocation>) -> Self {
+        Self { id: random_id(), revocations, event: None, source_event: None, wants_receipt: false, announce: true }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum NotStored {
+    #[error("{problem}; it is in force on this replica, and will be stored when the store is back")]
+    Yet { problem: String, streams_cut: usize },
+    #[error("this replica has reached limits.{0}, and nothing was done")]
+    OverLimit(&'static str),
+}
+
+impl Fleet {
+    /// `Ok` means that the store has it.
+    pub async fn submit(self: &Arc<Self>, mut submission: Submission) -> Result<Written, NotStored> {
+        let is_new = |revocation: &Revocation| self.enforcer.record(&revocation.selector).is_none();
+        // A repeat may bear a later time than the first did, so it must not even be applied here.
+        if !submission.revocations.iter().all(is_new) && self.is_known_repeat(submission.event.as_ref()).await {
+            return Ok(Written::Repeat);
+        }
+        if self.enforcer.records_held() >= self.settings.max_records && submission.revocations.iter().any(is_new) {
+            return Err(NotStored::OverLimit("records"));
+        }
+        let place = self.pending.clone().try_acquire_owned().map_err(|_| NotStored::OverLimit("pending_writes"))?;
+        let retained_until = Timestamp::now() + self.settings.store.min_retention;
+        submission.revocations.iter_mut().for_each(|revocation| revocation.record.keep_at_least_until(retained_until));
+
+        let sweep = self.enforcer.apply(&submission.revocations, Some(&submission.id), Instant::now());
+        let receipt = Question::Receipt { asked_at: Timestamp::now(), cut_by_origin: Answer::counting(&sweep) };
+        let question = submission.wants_receipt.then(|| (json!(receipt), RECEIPTS_KEPT));
+        let write = self.runtime.spawn(write_pending(self.clone(), submission, question, place));
+        let written = self.briefly(write).await.and_then(|task| task.map_err(|error| error.to_string()));
+        written.map_err(|problem| NotStored::Yet { problem, streams_cut: sweep.streams })
+    }
+
+    /// Waits only a moment, since a cut is waiting too.
+    async fn is_known_repeat(&self, event: Option<&EventMark>) -> bool {
+        let Some(event) = event else { return false };
+        let look_up = self.call(|contact| async move { contact.link.has_handled(event).await });
+        tokio::time::timeout(Duration::from_millis(250), look_up).await.unwrap_or(false)
+    }
+}
+
+async fn write_pending(
+    fleet: Arc<Fleet>,
+    submission: Submission,
+    question: Option<(serde_json::Value, Duration)>,
+    _place: OwnedSemaphorePermit,
+) -> Written {
+    let announced = submission.revocations.iter().filter(|_| submission.announce);
+    let change = &Change {
+        id: Some(submission.id.clone()),
+        announcements: announced.map(|revocation| announcement(&fleet.me.name, &submission.id, revocation)).collect(),
+        revocations: submission.revocations.clone(),
+        event: submission.event.clone(),
+        question,
+    };
+    let mut write =
+        std::pin::pin!(fleet.call(|contact| async move { contact.link.write(&contact.seat, change).await }));
+    let written = match fleet.briefly(&mut write).await {
+        Ok(written) => written,
+        Err(_) => {
+            audit(&fleet, &submission, false);
+            write.await
+        }
+    };
+    if written == Written::Stored {
+        audit(&fleet, &submission, true);
+    }
+    written
+}
+
+fn is_lift(revocation: &Revocation) -> bool {
+    revocation.record.entries().iter().all(|entry| entry.rule == Rule::Lift)
+}
+
+fn audit(fleet: &Fleet, submission: &Submission, stored: bool) {
+    for revocation in &submission.revocations {
+        let entries = revocation.record.entries();
+        let details = json!({
+            "id": submission.id,
+            "stored": stored,
+            "selector": revocation.selector,
+            "by": entries.first().map(|entry| entry.source.to_string()),
+            "reason": entries.first().map(|entry| &entry.reason),
+            "rules": entries.iter().map(|entry| revocation.record.describe(entry)).collect::<Vec<_>>(),
+            "source_event": submission.source_event,
+        });
+        fleet.audit.record(if is_lift(revocation) { "lift" } else { "revocation" }, details);
+    }
+}
+
+/// In the paper's fields, so that its subscribers understand it. `origin` tells streamcut that it is no new revocation.
+fn announcement(origin: &str, id: &str, revocation: &Revocation) -> String {
+    let Revocation { selector, record } = revocation;
+    let is_partial = record.entries().iter().all(|entry| entry.rule == Rule::IssuedBeforeWithoutSession);
+    let event_type = match () {
+        () if is_lift(revocation) => "block-lifted",
+        () if is_partial => "sessionless-tokens-revoked",
+        () => "session-revoked",
+    };
+    let mut message = json!({"origin": origin, "event_type": event_type, "event_id": id, "issuer": selector.issuer});
+    message[selector.claim.to_string()] = selector.value.clone().into();
+    message.to_string()
+}

@@ -1,0 +1,129 @@
+//! The store of a single replica: records in a file, and the rest in memory.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::file::{File, Merged};
+use super::ledger::Ledger;
+use super::*;
+use crate::time::Timestamp;
+
+#[derive(Clone)]
+pub struct Embedded(Arc<Shared>);
+
+struct Shared {
+    file: Mutex<File>,
+    ledger: Mutex<Ledger>,
+    appended: Notify,
+    log_age: Duration,
+}
+
+impl Embedded {
+    pub fn open(path: &Path, log_age: Duration) -> Result<Self> {
+        let file = Mutex::new(File::open(path)?);
+        Ok(Self(Arc::new(Shared { file, ledger: Mutex::new(Ledger::new()), appended: Notify::new(), log_age })))
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut File) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let shared = self.0.clone();
+        let done = tokio::task::spawn_blocking(move || work(&mut shared.file.lock())).await;
+        done.map_err(|error| Error::Lost(error.to_string()))?
+    }
+}
+
+impl Shared {
+    fn append<T>(&self, step: impl FnOnce(&mut Ledger, Timestamp) -> T) -> T {
+        let done = step(&mut self.ledger.lock(), Timestamp::now());
+        self.appended.notify_waiters();
+        done
+    }
+}
+
+#[async_trait]
+impl Store for Embedded {
+    async fn connect(&self) -> Result<Box<dyn Link>> {
+        Ok(Box::new(self.clone()))
+    }
+}
+
+#[async_trait]
+impl Link for Embedded {
+    async fn join(&self, joining: &Joining) -> Result<Joined> {
+        Ok(self.0.append(|ledger, now| ledger.join(joining, now)))
+    }
+
+    async fn renew(&self, seat: &Seat) -> Result<Renewal> {
+        self.0.ledger.lock().renew(seat, Timestamp::now())
+    }
+
+    async fn leave(&self, seat: &Seat) -> Result<()> {
+        self.0.append(|ledger, now| ledger.leave(seat, now));
+        Ok(())
+    }
+
+    async fn snapshot(&self, from: Option<String>) -> Result<(Vec<Revocation>, Option<String>)> {
+        self.on_disk(move |file| file.page(from.as_deref())).await
+    }
+
+    async fn write(&self, seat: &Seat, change: &Change) -> Result<Written> {
+        self.0.ledger.lock().seated(seat, Timestamp::now())?;
+        let (shared, change) = (self.0.clone(), change.clone());
+        // Logged from the same thread, so that a caller who gives up cannot leave a record stored and not logged.
+        let write = move |file: &mut File| match file.merge(&change, Timestamp::now())? {
+            Merged::Repeat => Ok(Written::Repeat),
+            Merged::Records { records, changed } => {
+                if changed || change.question.is_some() {
+                    shared.append(|ledger, now| ledger.record(&change, records, now));
+                }
+                Ok(Written::Stored)
+            }
+        };
+        self.on_disk(write).await
+    }
+
+    async fn follow(&self, cursor: Cursor) -> Result<Vec<Logged>> {
+        let appended = self.0.appended.notified();
+        if self.0.ledger.lock().after(cursor).is_empty() {
+            let _ = tokio::time::timeout(Duration::from_secs(1), appended).await;
+        }
+        Ok(self.0.ledger.lock().after(cursor))
+    }
+
+    async fn published(&self) -> Result<Vec<u8>> {
+        std::future::pending().await
+    }
+
+    async fn answer(&self, question: &str, member: &str, answer: &str) -> Result<()> {
+        self.0.ledger.lock().answer(question, member, answer, Timestamp::now());
+        Ok(())
+    }
+
+    async fn poll(&self, question: &str) -> Result<Option<Poll>> {
+        Ok(self.0.ledger.lock().poll(question, Timestamp::now()))
+    }
+
+    async fn has_handled(&self, event: &EventMark) -> Result<bool> {
+        let event = event.clone();
+        self.on_disk(move |file| file.has_handled(&event, Timestamp::now())).await
+    }
+
+    async fn claim_note(&self, name: &str, text: &str, keep: Duration) -> Result<bool> {
+        Ok(self.0.ledger.lock().claim_note(name, text, keep, Timestamp::now()))
+    }
+
+    async fn note(&self, name: &str) -> Result<Option<String>> {
+        Ok(self.0.ledger.lock().note(name, Timestamp::now()))
+    }
+
+    async fn tidy(&self) -> Result<()> {
+        self.0.ledger.lock().tidy(self.0.log_age, Timestamp::now());
+        self.on_disk(|file| file.remove_expired(Timestamp::now())).await
+    }
+}

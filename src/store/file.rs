@@ -1,0 +1,199 @@
+//! The embedded file: records and event marks, each with the time at which it expires.
+
+use std::ops::Bound;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+
+use super::{Change, Error, EventMark, FORMAT, PAGE, Result};
+use crate::revocation::Revocation;
+use crate::time::Timestamp;
+
+const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
+/// `deny:SELECTOR` gives a revocation as JSON, and `event:ID` a digest; both with their expiry in milliseconds.
+const ITEMS: TableDefinition<&str, (u64, &str)> = TableDefinition::new("items");
+const BY_EXPIRY: TableDefinition<(u64, &str), ()> = TableDefinition::new("by_expiry");
+const NEVER: u64 = u64::MAX;
+/// The deny list is in memory anyway.
+const CACHE_BYTES: usize = 2 << 20;
+
+type Attempt<T> = std::result::Result<T, redb::Error>;
+
+pub struct File {
+    path: PathBuf,
+    /// Closed after an I/O error, since redb refuses every call from then on until it is opened again.
+    database: Option<Database>,
+}
+
+/// What a write did.
+pub enum Merged {
+    Repeat,
+    Records { records: Vec<Revocation>, changed: bool },
+}
+
+impl File {
+    pub fn open(path: &Path) -> Result<Self> {
+        let mut file = Self { path: path.to_owned(), database: None };
+        let format = file.with(|database| {
+            database.check_integrity()?;
+            let transaction = begin(database)?;
+            let mut meta = transaction.open_table(META)?;
+            let found = meta.get("format")?.map(|format| format.value());
+            if let Some(format) = found {
+                return Ok(format);
+            }
+            meta.insert("format", FORMAT)?;
+            drop((meta, transaction.open_table(ITEMS)?, transaction.open_table(BY_EXPIRY)?));
+            transaction.commit()?;
+            Ok(FORMAT)
+        });
+        match format {
+            Ok(FORMAT) => Ok(file),
+            Ok(other) => Err(Error::newer_format(path.display(), other)),
+            Err(error) => Err(Error::Lasting(error.to_string())),
+        }
+    }
+
+    pub fn page(&mut self, after: Option<&str>) -> Result<(Vec<Revocation>, Option<String>)> {
+        self.with(|database| {
+            let items = database.begin_read()?.open_table(ITEMS)?;
+            let range = (Bound::Excluded(after.unwrap_or("deny:")), Bound::Excluded("deny;"));
+            let (mut records, mut last) = (Vec::new(), None);
+            for item in items.range::<&str>(range)?.take(PAGE) {
+                let (key, value) = item?;
+                records.push(decode(value.value().1)?);
+                last = Some(key.value().to_owned());
+            }
+            Ok((records, last))
+        })
+    }
+
+    pub fn merge(&mut self, change: &Change, now: Timestamp) -> Result<Merged> {
+        if change.event.as_ref().map_or(Ok(false), |event| self.has_handled(event, now))? {
+            return Ok(Merged::Repeat);
+        }
+        self.with(|database| {
+            let transaction = begin(database)?;
+            let (mut records, mut changed) = (Vec::new(), false);
+            for incoming in &change.revocations {
+                let selector = &incoming.selector;
+                let key = format!("deny:{}", serde_json::json!([selector.issuer, selector.claim, selector.value]));
+                let known =
+                    transaction.open_table(ITEMS)?.get(&*key)?.map(|item| decode(item.value().1)).transpose()?;
+                let mut merged = incoming.clone();
+                known.iter().for_each(|known| merged.record.merge(&known.record));
+                if known.as_ref() != Some(&merged) {
+                    let expiry = merged.record.expires_at().map_or(NEVER, Timestamp::millis);
+                    put(&transaction, &key, expiry, &serde_json::json!(merged).to_string())?;
+                    changed = true;
+                }
+                records.push(merged);
+            }
+            if let Some(event) = &change.event {
+                put(&transaction, &format!("event:{}", event.id), (now + event.keep).millis(), &event.digest)?;
+            }
+            if changed || change.event.is_some() {
+                transaction.commit()?;
+            }
+            Ok(Merged::Records { records, changed })
+        })
+    }
+
+    pub fn has_handled(&mut self, event: &EventMark, now: Timestamp) -> Result<bool> {
+        self.with(|database| {
+            let mark = database.begin_read()?.open_table(ITEMS)?.get(&*format!("event:{}", event.id))?;
+            Ok(mark.is_some_and(|mark| mark.value().0 > now.millis() && mark.value().1 == event.digest))
+        })
+    }
+
+    /// Removes a bounded number at a time, so that writes do not wait long.
+    pub fn remove_expired(&mut self, now: Timestamp) -> Result<()> {
+        self.with(|database| {
+            let by_expiry = database.begin_read()?.open_table(BY_EXPIRY)?;
+            let mut expired = by_expiry.range(..(now.millis(), ""))?.take(10 * PAGE).peekable();
+            if expired.peek().is_none() {
+                return Ok(());
+            }
+            let transaction = begin(database)?;
+            for item in expired {
+                let key = item?.0;
+                transaction.open_table(ITEMS)?.remove(key.value().1)?;
+                transaction.open_table(BY_EXPIRY)?.remove(key.value())?;
+            }
+            Ok(transaction.commit()?)
+        })
+    }
+
+    fn with<T>(&mut self, work: impl FnOnce(&mut Database) -> Attempt<T>) -> Result<T> {
+        let attempt = || {
+            let open = || Database::builder().set_cache_size(CACHE_BYTES).create(&self.path);
+            let mut database = self.database.take().map_or_else(open, Ok)?;
+            let done = work(&mut database)?;
+            self.database = Some(database);
+            Ok(done)
+        };
+        // redb panics on some kinds of damage.
+        let damaged = |_| Err(redb::Error::Corrupted("its pages cannot be read".into()));
+        catch_unwind(AssertUnwindSafe(attempt)).unwrap_or_else(damaged).map_err(|error| classify(&self.path, error))
+    }
+}
+
+/// Says what is at `path`, without creating it or taking it from a replica that is starting.
+pub fn probe(path: &Path) -> Result<String> {
+    let place = path.display();
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
+    if !folder.is_dir() {
+        return Err(Error::Lasting(format!("the folder of {place} does not exist; create it, or change store.path")));
+    }
+    if !path.exists() {
+        return Ok(format!("the embedded file {place} will be created"));
+    }
+    let read_format = || -> Attempt<_> {
+        let database = redb::ReadOnlyDatabase::open(path)?;
+        Ok(database.begin_read()?.open_table(META)?.get("format")?.map(|format| format.value()))
+    };
+    match catch_unwind(read_format).unwrap_or_else(|_| Err(redb::Error::Corrupted("its pages cannot be read".into()))) {
+        Err(redb::Error::DatabaseAlreadyOpen) => Ok(format!("the embedded file {place} is in use by a replica")),
+        Err(redb::Error::RepairAborted) => Ok(format!("the embedded file {place} will be recovered at the next start")),
+        Err(error) => Err(classify(path, error)),
+        Ok(Some(format)) if format != FORMAT => Err(Error::newer_format(place, format)),
+        Ok(_) => Ok(format!("the embedded file {place} can be read")),
+    }
+}
+
+fn classify(path: &Path, error: redb::Error) -> Error {
+    use std::io::ErrorKind::{InvalidData, UnexpectedEof};
+    let path = path.display();
+    match error {
+        redb::Error::DatabaseAlreadyOpen => Error::Lasting(format!(
+            "{path} is in use by another process; give each replica its own store.path, or share a Redis by store.url"
+        )),
+        redb::Error::Io(error) if !matches!(error.kind(), InvalidData | UnexpectedEof) => {
+            Error::Refused(format!("cannot write {path}: {error}"))
+        }
+        error => Error::Lasting(format!(
+            "{path} is damaged, or is not streamcut's ({error}); restore it from a backup, or move it away to start empty"
+        )),
+    }
+}
+
+fn begin(database: &Database) -> Attempt<WriteTransaction> {
+    let mut transaction = database.begin_write()?;
+    // With one phase, damage to the last commit would pass for a crash in the middle of it, and be rolled back.
+    transaction.set_two_phase_commit(true);
+    Ok(transaction)
+}
+
+fn put(transaction: &WriteTransaction, key: &str, expiry: u64, value: &str) -> Attempt<()> {
+    let mut by_expiry = transaction.open_table(BY_EXPIRY)?;
+    if let Some(old) = transaction.open_table(ITEMS)?.insert(key, (expiry, value))? {
+        by_expiry.remove((old.value().0, key))?;
+    }
+    by_expiry.insert((expiry, key), ())?;
+    Ok(())
+}
+
+fn decode(json: &str) -> Attempt<Revocation> {
+    serde_json::from_str(json).map_err(|error| redb::Error::Corrupted(format!("a record cannot be read: {error}")))
+}

@@ -1,0 +1,1 @@
+redis.call('XTRIM', log, 'MINID', whole(now - ARGV[1]))

@@ -1,0 +1,138 @@
+//! What goes into the store, and what comes back. The serialised types are part of the stored format.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::revocation::Revocation;
+use crate::time::Timestamp;
+
+/// One process.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: String,
+    pub name: String,
+    /// Of its processor. Only a successor can have both the same name and the same address.
+    pub address: String,
+    pub enforcing: bool,
+    pub lease_ms: u64,
+}
+
+impl Member {
+    pub fn is_namesake_of(&self, other: &Self) -> bool {
+        self.id != other.id && (&self.name, &self.address) == (&other.name, &other.address)
+    }
+}
+
+pub struct Joining {
+    pub member: Member,
+    /// The last epoch that the replica knew. `None` for a new process, which displaces its namesakes.
+    pub known_epoch: Option<String>,
+    /// Put back, with fresh leases, if the epoch has changed.
+    pub known_members: Vec<Member>,
+}
+
+pub struct Joined {
+    pub epoch: String,
+    /// The entry that tells of this very join.
+    pub head: Position,
+    pub members: Vec<Member>,
+}
+
+/// Who calls, and under which epoch. A call is refused under another, and for anyone who is not a member.
+#[derive(Clone, Debug)]
+pub struct Seat {
+    pub member: String,
+    pub epoch: String,
+}
+
+pub struct Renewal {
+    /// The number of the last log entry.
+    pub head: u64,
+    /// The number of the last entry that has been trimmed away.
+    pub floor: u64,
+    pub members: Vec<Member>,
+}
+
+/// Where to read on from: a Redis Stream id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cursor(pub u64, pub u64);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Position {
+    pub cursor: Cursor,
+    /// Counts up by one, so that a gap shows.
+    pub number: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Logged {
+    pub epoch: String,
+    pub position: Position,
+    pub message: Message,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Message {
+    pub id: Option<String>,
+    pub at: Timestamp,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub revocations: Vec<Revocation>,
+    /// For every member to answer, under `id`. The store does not read it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub question: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub joined: Option<Member>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub left: Option<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Change {
+    /// Absent on a write-back, which is nothing new.
+    pub id: Option<String>,
+    pub revocations: Vec<Revocation>,
+    /// With how long its answers are kept.
+    pub question: Option<(Value, Duration)>,
+    pub event: Option<EventMark>,
+    /// Messages for `auth_events`.
+    pub announcements: Vec<String>,
+}
+
+impl Change {
+    /// The log gets whole records, so that a follower needs nothing that came before.
+    pub fn message(&self, merged: Vec<Revocation>, now: Timestamp) -> Message {
+        let question = self.question.as_ref().map(|(question, _)| question.clone());
+        Message { id: self.id.clone(), at: now, revocations: merged, question, ..Message::default() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct EventMark {
+    /// Includes the sender.
+    pub id: String,
+    /// Of what the event says, so that a sender that uses an id twice does not lose the second event.
+    pub digest: String,
+    pub keep: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Written {
+    Stored,
+    Repeat,
+}
+
+/// A question as it stands.
+#[derive(Clone, Debug, Default)]
+pub struct Poll {
+    pub question: Value,
+    /// The members when it was asked.
+    pub asked: Vec<Member>,
+    /// By member id.
+    pub answers: HashMap<String, String>,
+    /// The members now. `None` under a later epoch, where being absent proves nothing.
+    pub present: Option<Vec<Member>>,
+}
