@@ -1,0 +1,135 @@
+# Some counters have no series before their first rise, which increase() misses. `unless … offset` catches it.
+groups:
+  - name: streamcut
+    rules:
+      - alert: StreamcutAbsent
+        expr: absent(streamcut_ready)
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No streamcut replica is being scraped"
+          description: "Check that the replicas run, and that Prometheus reaches their metrics port."
+      - alert: StreamcutNoReplicaReady
+        expr: max by (namespace, job) (streamcut_ready) == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No streamcut replica takes new streams"
+          description: "Envoy answers guarded requests with 503. GET /readyz on a replica says why."
+      - alert: StreamcutNotEnforcing
+        expr: streamcut_enforcing == 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} only observes"
+          description: "Nothing is refused or cut there. Set streams.enforce to true when the trial is over."
+      - alert: StreamcutStoreBehind
+        expr: streamcut_store_staleness_seconds > 30 and streamcut_store_stale == 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} is out of touch with the store"
+          description: "It misses new revocations, and turns stale at store.max_staleness. Its log names the store's problem."
+      - alert: StreamcutStale
+        expr: streamcut_store_stale == 1
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} is stale, or has never loaded the store"
+          description: "It holds no stream or, with store.on_stale set to serve, goes by an old list. Restore the store."
+      - alert: StreamcutWritesPending
+        expr: min_over_time(streamcut_store_pending_writes[2m]) > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has revocations that are not stored"
+          description: "They are in force on this replica alone, and are lost if it stops. Restore the store before restarting it."
+      - alert: StreamcutMisconfigured
+        expr: |
+          increase(streamcut_admissions_total{cause="misconfigured"}[15m]) > 0
+          or (streamcut_admissions_total{cause="misconfigured"} > 0 unless streamcut_admissions_total{cause="misconfigured"} offset 15m)
+        labels:
+          severity: critical
+        annotations:
+          summary: "Envoy sends {{ $labels.instance }} requests that cannot be guarded"
+          description: "Run streamcut check --envoy-admin, which names the fix."
+      - alert: StreamcutStreamLimit
+        expr: |
+          increase(streamcut_admissions_total{cause="too_many_streams"}[15m]) > 0
+          or (streamcut_admissions_total{cause="too_many_streams"} > 0 unless streamcut_admissions_total{cause="too_many_streams"} offset 15m)
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has reached limits.streams"
+          description: "Add replicas, or raise the limit."
+      - alert: StreamcutStreamsLost
+        expr: increase(streamcut_cuts_total{cause="lost"}[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} lost streams that nobody revoked"
+          description: "A connection from Envoy broke. Look for an Envoy that stopped, a network fault or a starved process."
+      - alert: StreamcutSlowCuts
+        expr: histogram_quantile(0.99, sum by (namespace, job, le) (rate(streamcut_cut_seconds_bucket[15m]))) > 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Revoked streams take over a second to close"
+          description: "Look at the store's latency, the load on Envoy and the replicas' clocks."
+      - alert: StreamcutReceiptNotComplete
+        expr: |
+          increase(streamcut_receipts_total{outcome!="complete"}[15m]) > 0
+          or (streamcut_receipts_total{outcome!="complete"} > 0 unless streamcut_receipts_total{outcome!="complete"} offset 15m)
+        labels:
+          severity: warning
+        annotations:
+          summary: "An operator's revocation was {{ $labels.outcome }}"
+          description: "Covered streams may still be open. Ask again with streamcut receipt ID."
+      - alert: StreamcutEventsNotApplied
+        expr: |
+          increase(streamcut_events_total{outcome=~"invalid|unmatched",sender!="unknown"}[15m]) > 0
+          or (streamcut_events_total{outcome=~"invalid|unmatched",sender!="unknown"} > 0 unless streamcut_events_total{outcome=~"invalid|unmatched",sender!="unknown"} offset 15m)
+        labels:
+          severity: warning
+        annotations:
+          summary: "Events from {{ $labels.sender }} were {{ $labels.outcome }}"
+          description: "They revoked nothing, and will not be sent again. The log gives the cause."
+      - alert: StreamcutTransmitterUnhealthy
+        expr: max by (namespace, job, sender) (streamcut_transmitter_state{state!="healthy"}) == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Events from {{ $labels.sender }} may not be arriving"
+          description: "Its event stream is paused, quiet or failing. The log of the replica that manages it gives the cause."
+      - alert: StreamcutKeysOld
+        expr: streamcut_key_age_seconds > 3600 and increase(streamcut_key_fetch_failures_total[15m]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot fetch the keys of {{ $labels.issuer }}"
+          description: "Known keys stay in use, even withdrawn ones, and a new key is refused. Run streamcut check."
+      - alert: StreamcutReloadNotApplied
+        expr: |
+          increase(streamcut_reloads_total{outcome!="done"}[15m]) > 0
+          or (streamcut_reloads_total{outcome!="done"} > 0 unless streamcut_reloads_total{outcome!="done"} offset 15m)
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} does not run its configuration file as written"
+          description: "The reload failed, or a changed key needs a restart. The log names the keys."
+      - alert: StreamcutLinesDropped
+        expr: increase(streamcut_lines_dropped_total[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} dropped lines of its {{ $labels.log }} output"
+          description: "The disk is full, or the reader is too slow."
