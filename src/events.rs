@@ -177,7 +177,7 @@ impl Receiver {
         metrics.events.get_or_create(&[label.clone(), ("outcome", name.into())]).inc();
         match problem {
             None => {
-                drop(metrics.transmitter_heard.get_or_create(&[label]).set((Timestamp::now().millis() / 1000) as i64))
+                metrics.transmitter_heard.get_or_create(&[label]).set((Timestamp::now().millis() / 1000) as i64);
             }
             Some(problem) if THROTTLE.allows() => {
                 tracing::warn!(sender, outcome = name, problem, "did not accept an event")

@@ -72,6 +72,7 @@ async fn session(fleet: &Arc<Fleet>, store: &dyn Store) -> Error {
     let synchronise = async {
         let stored = load(fleet, &contact).await?;
         write_back(fleet, &contact, stored).await?;
+        fleet.metrics.store_synchronised.set(1);
         tidy(fleet, &contact).await
     };
     let work = async {
@@ -80,6 +81,7 @@ async fn session(fleet: &Arc<Fleet>, store: &dyn Store) -> Error {
     let Err(error) = contact.unless_lost(work).await;
     contact.lose(error.clone());
     fleet.contact.send_replace(None);
+    fleet.metrics.store_synchronised.set(0);
     error
 }
 

@@ -1,0 +1,51 @@
+# Each target installs what it lacks into .tools/, and says so.
+.PHONY: demo test test-envoys lint model chaos chaos-broken interop test-cluster envoy-config build
+
+ENVOYS := 1.36.2 1.37.0 1.39.3 1.40.2
+# Most scenarios wait for timers, so more of them run at once than there are cores.
+export RUST_TEST_THREADS ?= 4
+
+demo: build
+	@scripts/tool envoy >/dev/null
+	@target/debug/streamcut-eval demo target/debug/streamcut
+
+test: build
+	@for tool in envoy redis-server valkey-server promtool helm; do scripts/tool $$tool >/dev/null || exit; done
+	cargo test --locked --workspace
+	scripts/test-chart
+
+test-envoys: build
+	@for version in $(ENVOYS); do \
+	    echo "Envoy $$version"; \
+	    ENVOY_VERSION=$$version scripts/tool envoy >/dev/null || exit; \
+	    ENVOY_VERSION=$$version cargo test --locked --workspace --quiet -- envoy promises:: traffic:: || exit; \
+	done
+
+lint:
+	scripts/lint
+
+model:
+	tla/check
+
+chaos:
+	cargo build --locked --workspace --release
+	target/release/streamcut-eval chaos target/release/streamcut $(CHAOS)
+
+chaos-broken:
+	scripts/chaos-broken
+
+interop: build
+	eval/interop/run
+
+test-cluster:
+	scripts/test-cluster
+
+# Writes the bootstrap files anew, from src/envoy/templates/.
+envoy-config: build
+	target/debug/streamcut envoy-config --bootstrap >envoy-config/messages.yaml
+	target/debug/streamcut envoy-config --bootstrap --mode headers >envoy-config/headers.yaml
+	target/debug/streamcut envoy-config --bootstrap --headers-route >envoy-config/by-route.yaml
+
+build:
+	@command -v cargo >/dev/null || { echo "Rust 1.95 or later is needed: install it, then run this again" >&2; exit 2; }
+	cargo build --locked --workspace

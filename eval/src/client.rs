@@ -1,0 +1,242 @@
+//! Opens streams of every kind, and watches how they fare.
+
+use std::time::Instant;
+
+use axum::body::Body;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use http::{Request, Response, Version};
+use hyper::body::Incoming;
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::Role;
+use tonic::transport::{Channel, Endpoint};
+
+use crate::proto::demo_client::DemoClient;
+use crate::proto::{Message, Pace};
+use crate::service::ticks;
+use crate::{PATIENCE, Task, spawn};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Grpc,
+    GrpcTwoWay,
+    WebSocket(Version),
+    Sse(Version),
+    Download(Version),
+}
+
+pub const SSE: Kind = Kind::Sse(Version::HTTP_11);
+pub const WEBSOCKET: Kind = Kind::WebSocket(Version::HTTP_11);
+pub const EVERY_KIND: [Kind; 8] = [
+    Kind::Grpc,
+    Kind::GrpcTwoWay,
+    WEBSOCKET,
+    Kind::WebSocket(Version::HTTP_2),
+    SSE,
+    Kind::Sse(Version::HTTP_2),
+    Kind::Download(Version::HTTP_11),
+    Kind::Download(Version::HTTP_2),
+];
+
+/// Such as `401 revoked` or `Unauthenticated revoked`.
+pub type Refusal = String;
+
+pub type Socket = WebSocketStream<TokioIo<hyper::upgrade::Upgraded>>;
+
+#[derive(Clone)]
+pub struct Client {
+    address: String,
+    /// All gRPC calls share one connection.
+    channel: Channel,
+}
+
+impl Client {
+    pub fn new(address: String) -> Self {
+        let endpoint = Endpoint::from_shared(format!("http://{address}")).expect("an address");
+        Self { channel: endpoint.initial_connection_window_size(1 << 30).connect_lazy(), address }
+    }
+
+    pub fn grpc(&self) -> DemoClient<Channel> {
+        DemoClient::new(self.channel.clone()).max_decoding_message_size(usize::MAX)
+    }
+
+    /// A stream with a message every 20 ms, which must be admitted.
+    pub async fn open(&self, kind: Kind, token: &str) -> Stream {
+        self.try_open(kind, token, 20).await.unwrap_or_else(|refusal| panic!("{kind:?} was refused: {refusal}"))
+    }
+
+    /// With `every_ms` 0, neither side ever speaks.
+    pub async fn try_open(&self, kind: Kind, token: &str, every_ms: u64) -> Result<Stream, Refusal> {
+        let request = |path: &str| {
+            Request::get(format!("{path}?every_ms={every_ms}")).header("authorization", format!("Bearer {token}"))
+        };
+        let times = |messages: tonic::Response<tonic::Streaming<Message>>| {
+            messages.into_inner().map_ok(|message| message.sent_at_micros).map_err(refusal_of).boxed()
+        };
+        match kind {
+            Kind::Grpc => Ok(Stream::watching(times(
+                self.grpc().watch(call(token, Pace { every_ms })).await.map_err(refusal_of)?,
+            ))),
+            Kind::GrpcTwoWay => {
+                let messages = ticks(every_ms).map(|sent_at_micros| Message { payload: Vec::new(), sent_at_micros });
+                Ok(Stream::watching(times(self.grpc().chat(call(token, messages)).await.map_err(refusal_of)?)))
+            }
+            Kind::WebSocket(version) => {
+                let messages = self.socket(request("/ws").version(version)).await?;
+                Ok(Stream::watching(
+                    messages
+                        .map_ok(|message| last_time(&message.into_data()))
+                        .map_err(|error| error.to_string())
+                        .boxed(),
+                ))
+            }
+            Kind::Sse(version) => self.feed(request("/events").version(version)).await,
+            Kind::Download(version) => self.feed(request("/download").version(version)).await,
+        }
+    }
+
+    /// What a new request with this token is told: `admitted`, or the refusal.
+    pub async fn knock(&self, token: &str) -> String {
+        self.try_open(SSE, token, 1).await.err().unwrap_or("admitted".into())
+    }
+
+    pub async fn feed(&self, request: http::request::Builder) -> Result<Stream, Refusal> {
+        let response = expect(200, self.send(request, Body::empty()).await?).await?;
+        let chunks = Body::new(response.into_body()).into_data_stream();
+        Ok(Stream::watching(chunks.map_ok(|chunk| last_time(&chunk)).map_err(|error| format!("{error:?}")).boxed()))
+    }
+
+    pub async fn socket(&self, request: http::request::Builder) -> Result<Socket, Refusal> {
+        let request = request.header("sec-websocket-version", "13");
+        let (status, request) = if request.version_ref() == Some(&Version::HTTP_2) {
+            (200, request.method("CONNECT").extension(hyper::ext::Protocol::from_static("websocket")))
+        } else {
+            let key = tokio_tungstenite::tungstenite::handshake::client::generate_key();
+            (
+                101,
+                request.header("connection", "upgrade").header("upgrade", "websocket").header("sec-websocket-key", key),
+            )
+        };
+        let response = expect(status, self.send(request, Body::empty()).await?).await?;
+        let upgraded = hyper::upgrade::on(response).await.map_err(|error| error.to_string())?;
+        Ok(WebSocketStream::from_raw_socket(TokioIo::new(upgraded), Role::Client, None).await)
+    }
+
+    /// On a connection of its own, and with the path exactly as given.
+    pub async fn send(&self, request: http::request::Builder, body: Body) -> Result<Response<Incoming>, Refusal> {
+        let exchange = async {
+            let mut request = request.body(body)?;
+            let connection = TcpStream::connect(&self.address).await?;
+            connection.set_nodelay(true)?;
+            if request.version() == Version::HTTP_2 {
+                *request.uri_mut() = format!("http://{}{}", self.address, request.uri()).parse()?;
+                let (mut sender, driver) = http2::handshake(TokioExecutor::new(), TokioIo::new(connection)).await?;
+                tokio::spawn(driver);
+                return anyhow::Ok(sender.send_request(request).await?);
+            }
+            request.headers_mut().entry("host").or_insert(self.address.parse()?);
+            let (mut sender, driver) = http1::handshake(TokioIo::new(connection)).await?;
+            tokio::spawn(driver.with_upgrades());
+            Ok(sender.send_request(request).await?)
+        };
+        tokio::time::timeout(PATIENCE, exchange).await.map_err(|_| "no answer")?.map_err(|error| format!("{error:#}"))
+    }
+}
+
+pub fn call<T>(token: &str, message: T) -> tonic::Request<T> {
+    let mut request = tonic::Request::new(message);
+    request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().expect("a token in ASCII"));
+    request
+}
+
+pub async fn body_of(response: Response<Incoming>) -> bytes::Bytes {
+    axum::body::to_bytes(Body::new(response.into_body()), usize::MAX).await.unwrap_or_default()
+}
+
+fn refusal_of(status: tonic::Status) -> Refusal {
+    format!("{:?} {}", status.code(), status.message())
+}
+
+async fn expect(status: u16, response: Response<Incoming>) -> Result<Response<Incoming>, Refusal> {
+    match response.status().as_u16() {
+        found if found == status => Ok(response),
+        found => Err(format!("{found} {}", String::from_utf8_lossy(&body_of(response).await)).trim().to_owned()),
+    }
+}
+
+/// The last time in a piece of a feed; 0 if it holds none.
+fn last_time(chunk: &[u8]) -> u64 {
+    let digits = chunk.trim_ascii_end().rsplit(|byte| !byte.is_ascii_digit()).next().unwrap_or_default();
+    String::from_utf8_lossy(digits).parse().unwrap_or(0)
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Progress {
+    pub messages: u64,
+    /// When the service sent the newest message that has arrived, in microseconds.
+    pub newest: u64,
+    pub end: Option<End>,
+}
+
+#[derive(Clone, Debug)]
+pub struct End {
+    pub at: Instant,
+    /// `None` if the stream seemed to finish.
+    pub error: Option<String>,
+}
+
+/// Dropping it closes the stream.
+pub struct Stream {
+    progress: watch::Receiver<Progress>,
+    _reader: Task,
+}
+
+impl Stream {
+    fn watching(mut times: BoxStream<'static, Result<u64, String>>) -> Self {
+        let (report, progress) = watch::channel(Progress::default());
+        let reader = spawn(async move {
+            let error = loop {
+                match times.next().await {
+                    Some(Ok(time)) => report.send_modify(|so_far| {
+                        (so_far.messages, so_far.newest) = (so_far.messages + 1, so_far.newest.max(time))
+                    }),
+                    end => break end.and_then(Result::err),
+                }
+            };
+            report.send_modify(|so_far| so_far.end = Some(End { at: Instant::now(), error }));
+        });
+        Self { progress, _reader: reader }
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.progress.borrow().clone()
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.progress().end.is_none()
+    }
+
+    /// However long that takes.
+    pub async fn until_it_ends(&self) -> End {
+        let _ = self.progress.clone().wait_for(|so_far| so_far.end.is_some()).await;
+        self.progress().end.expect("the reader reports the end")
+    }
+
+    pub async fn ends(&self) -> End {
+        tokio::time::timeout(PATIENCE, self.until_it_ends()).await.expect("the stream should have ended")
+    }
+
+    /// Waits for a message that is sent after this call, and panics if the stream ends instead.
+    pub async fn flows(&self) {
+        let (since, mut progress) = (crate::now_micros(), self.progress.clone());
+        let _ =
+            tokio::time::timeout(PATIENCE, progress.wait_for(|so_far| so_far.newest > since || so_far.end.is_some()))
+                .await;
+        let so_far = self.progress();
+        assert!(so_far.end.is_none() && so_far.newest > since, "the stream should still flow: {so_far:?}");
+    }
+}

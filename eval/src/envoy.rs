@@ -1,0 +1,134 @@
+//! A private Envoy, on one of the files that users copy.
+
+use serde_json::{Value, json};
+
+use crate::client::Client;
+use crate::process::{Port, Process, in_checkout, tool};
+use crate::{eventually, http, merge};
+
+/// A bootstrap file, to be changed before it is run.
+#[derive(Clone)]
+pub struct Bootstrap(pub Value);
+
+impl Bootstrap {
+    /// `messages`, `headers` or `by-route`.
+    pub fn shipped(name: &str) -> Self {
+        Self::parse(
+            &std::fs::read_to_string(in_checkout(&format!("envoy-config/{name}.yaml"))).expect("a shipped file"),
+        )
+    }
+
+    pub fn parse(yaml: &str) -> Self {
+        Self(serde_norway::from_str(yaml).expect("YAML"))
+    }
+
+    pub fn manager(&mut self) -> &mut Value {
+        &mut self.0["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"]
+    }
+
+    pub fn with_manager(mut self, changes: Value) -> Self {
+        merge(self.manager(), changes);
+        self
+    }
+
+    /// Changes streamcut's filter.
+    pub fn with_filter(mut self, changes: Value) -> Self {
+        merge(&mut self.manager()["http_filters"][0]["typed_config"], changes);
+        self
+    }
+
+    /// Changes streamcut's cluster.
+    pub fn with_cluster(mut self, changes: Value) -> Self {
+        merge(&mut self.0["static_resources"]["clusters"][0], changes);
+        self
+    }
+
+    /// Changes the last route, which takes what is not gRPC.
+    pub fn with_web_route(mut self, changes: Value) -> Self {
+        let routes = self.manager()["route_config"]["virtual_hosts"][0]["routes"].as_array_mut();
+        merge(routes.and_then(|routes| routes.last_mut()).expect("a route"), changes);
+        self
+    }
+
+    pub fn with_first_filter(mut self, filter: Value) -> Self {
+        self.manager()["http_filters"].as_array_mut().expect("a list").insert(0, filter);
+        self
+    }
+
+    pub fn with_processors(mut self, ports: &[u16]) -> Self {
+        let endpoint =
+            |port| json!({"endpoint": {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}});
+        let cluster = &mut self.0["static_resources"]["clusters"][0];
+        if cluster["name"].as_str().is_some_and(|name| name.contains("streamcut")) {
+            cluster["load_assignment"]["endpoints"][0]["lb_endpoints"] = ports.iter().map(endpoint).collect();
+        }
+        self
+    }
+}
+
+pub struct Envoy {
+    pub process: Process,
+    pub port: Port,
+    pub admin: Port,
+}
+
+impl Envoy {
+    /// Only the ports differ from the file.
+    pub async fn start(bootstrap: Bootstrap, processors: &[u16], service: u16) -> Self {
+        let (port, admin) = (Port::reserve(), Port::reserve());
+        let mut text = bootstrap.with_processors(processors).0.to_string();
+        for (shipped, ours) in [(10000, port.number), (9901, admin.number), (8080, service)] {
+            text = text.replace(&format!("\"port_value\":{shipped}}}"), &format!("\"port_value\":{ours}}}"));
+        }
+        let flags = [
+            "-c",
+            "envoy.json",
+            "--disable-hot-restart",
+            "--concurrency",
+            "1",
+            "-l",
+            "warn",
+            "--file-flush-interval-msec",
+            "50",
+        ];
+        let mut process = Process::new(&tool("envoy"), &flags);
+        process.write("envoy.json", text);
+        process.start();
+        let mut envoy = Self { process, port, admin };
+        let is_live = async || {
+            envoy.process.assert_running();
+            envoy.ask("/ready").await.starts_with("LIVE")
+                && tokio::net::TcpStream::connect(envoy.port.address()).await.is_ok()
+        };
+        eventually("Envoy is ready", is_live).await;
+        envoy
+    }
+
+    pub fn client(&self) -> Client {
+        Client::new(self.port.address())
+    }
+
+    /// Empty if the admin port does not answer.
+    pub async fn ask(&self, path: &str) -> String {
+        async { http().get(self.admin.url(path)).send().await?.text().await }.await.unwrap_or_default()
+    }
+
+    pub async fn version(&self) -> String {
+        let info: Value = serde_json::from_str(&self.ask("/server_info").await).expect("server_info");
+        info["version"].as_str().and_then(|version| version.split('/').nth(1)).expect("a version").to_owned()
+    }
+
+    /// Waits until Envoy's health checks pass for exactly this many replicas.
+    pub async fn sees_healthy(&self, replicas: usize) {
+        let is_healthy = |line: &&str| line.starts_with("streamcut::") && line.ends_with("::health_flags::healthy");
+        eventually("Envoy's health checks settle", async || {
+            self.ask("/clusters").await.lines().filter(is_healthy).count() == replicas
+        })
+        .await;
+    }
+
+    pub async fn logs(&self, text: &str) {
+        eventually(&format!("Envoy's access log has {text:?}"), async || self.process.read("stdout").contains(text))
+            .await;
+    }
+}

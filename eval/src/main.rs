@@ -1,0 +1,74 @@
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::Parser;
+use streamcut_eval::provider::Provider;
+use streamcut_eval::service::Service;
+use streamcut_eval::{chaos, demo};
+use tokio::signal::unix::{SignalKind, signal};
+
+/// The test stand for streamcut
+#[derive(Parser)]
+enum Command {
+    /// Sign one of two users out, and show what happens to their streams
+    Demo {
+        /// The streamcut binary
+        streamcut: PathBuf,
+    },
+    /// Run a fleet through faults, and check its promises against what the clients saw
+    Chaos(chaos::Settings),
+    /// Run the local identity provider. It signs in whoever asks
+    Provider {
+        #[arg(long, default_value = "127.0.0.1:8081")]
+        listen: SocketAddr,
+        /// Its URL, as others reach it
+        #[arg(long)]
+        issuer: Option<String>,
+        /// Where a sign-out is pushed to
+        #[arg(long, value_name = "URL")]
+        push: Option<String>,
+    },
+    /// Run the demo service
+    Service {
+        #[arg(long, default_value = "127.0.0.1:8080")]
+        listen: SocketAddr,
+    },
+}
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let command = Command::parse();
+    let is_server = matches!(command, Command::Provider { .. } | Command::Service { .. });
+    // Dropping the work stops every process that it started.
+    tokio::select! {
+        outcome = run(command) => return outcome,
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    anyhow::ensure!(is_server, "interrupted");
+    Ok(())
+}
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Demo { streamcut } => demo::run(&streamcut).await,
+        Command::Chaos(settings) => {
+            let report = chaos::run(&settings).await;
+            println!("{report}");
+            anyhow::ensure!(report.violations.is_empty(), "a promise was broken");
+            Ok(())
+        }
+        Command::Provider { listen, issuer, push } => {
+            let provider = Provider::at(listen, issuer).await?;
+            *provider.push_url.lock() = push;
+            println!("The provider {} listens on {listen}", provider.issuer);
+            std::future::pending().await
+        }
+        Command::Service { listen } => {
+            let _service = Service::start(listen).await?;
+            println!("The demo service listens on {listen}");
+            std::future::pending().await
+        }
+    }
+}
