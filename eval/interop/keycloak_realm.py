@@ -1,0 +1,110 @@
+"""A Keycloak realm, set up as docs/providers.md says, and what its users and administrators can do."""
+
+import secrets
+from typing import Any
+
+from sign_in import CLIENT_ID, CLIENT_SECRET, Application, Session
+from trials import claim
+from web import CALLBACK, Browser, Page
+
+ADMIN = "admin"
+PASSWORD = secrets.token_hex()
+RECEIVER_ID = "streamcut"
+RECEIVER_SECRET = secrets.token_hex()
+
+
+class Realm:
+    def __init__(self, base: str, name: str, has_ssf: bool) -> None:
+        self._base, self._name = base, name
+        self.issuer = f"{base}/realms/{name}"
+        realm = {"realm": name, "enabled": True, "attributes": {"ssf.transmitterEnabled": str(has_ssf).lower()}}
+        self._send_as_admin("POST", "/admin/realms", realm)
+        self._application = Application(self.issuer)
+
+    def add_application(self, logout_url: str | None) -> None:
+        audience = {"included.custom.audience": "api", "access.token.claim": "true"}
+        mapper = {"name": "api", "protocol": "openid-connect", "protocolMapper": "oidc-audience-mapper"}
+        logout = {"backchannel.logout.url": logout_url, "backchannel.logout.session.required": "true"}
+        client = {
+            "clientId": CLIENT_ID,
+            "secret": CLIENT_SECRET,
+            "redirectUris": [CALLBACK],
+            "frontchannelLogout": False,
+            "protocolMappers": [{**mapper, "config": audience}],
+            "attributes": logout if logout_url else {},
+        }
+        self._admin("POST", "clients", client)
+
+    def add_receiver(self, push_url: str) -> None:
+        client = {
+            "clientId": RECEIVER_ID,
+            "secret": RECEIVER_SECRET,
+            "serviceAccountsEnabled": True,
+            "standardFlowEnabled": False,
+            "optionalClientScopes": ["ssf.read", "ssf.manage"],
+            "attributes": {
+                "ssf.enabled": "true",
+                "ssf.defaultSubjects": "ALL",
+                "ssf.streamAudience": RECEIVER_ID,
+                "ssf.validPushUrls": push_url,
+            },
+        }
+        self._admin("POST", "clients", client)
+
+    def version(self) -> str:
+        return str(self._send_as_admin("GET", "/admin/serverinfo").json()["systemInfo"]["version"])
+
+    def new_user(self) -> str:
+        name = f"user-{secrets.token_hex(4)}"
+        # Without a full profile, Keycloak asks for one at the first sign-in.
+        profile = {"username": name, "email": f"{name}@example.com", "firstName": "Test", "lastName": "User"}
+        self._admin("POST", "users", {**profile, "enabled": True, "credentials": [_password()]})
+        return name
+
+    def sign_in(self, user: str) -> Session:
+        return self._application.sign_in(user, [{"username": user, "password": PASSWORD}])
+
+    def sign_out(self, session: Session) -> None:
+        self._application.sign_out(session, post_logout_redirect_uri=CALLBACK)
+
+    def sign_out_without_redirect(self, session: Session) -> None:
+        self._application.sign_out(session)
+
+    def sign_out_all_devices(self, session: Session) -> None:
+        url = f"{self.issuer}/account/sessions?current=true"
+        Browser().send("DELETE", url, bearer=session.access_token).ok()
+
+    def end_session(self, session: Session) -> None:
+        self._admin("DELETE", f"sessions/{claim(session.id_token, 'sid')}")
+
+    def end_sessions_of_user(self, session: Session) -> None:
+        self._admin("POST", f"{_user(session)}/logout")
+
+    def end_sessions_of_realm(self, _: Session) -> None:
+        self._admin("POST", "logout-all")
+
+    def reset_password(self, session: Session) -> None:
+        self._admin("PUT", f"{_user(session)}/reset-password", _password())
+
+    def disable_user(self, session: Session) -> None:
+        self._admin("PUT", _user(session), {"enabled": False})
+
+    def delete_user(self, session: Session) -> None:
+        self._admin("DELETE", _user(session))
+
+    def _admin(self, method: str, path: str, body: object = None) -> None:
+        self._send_as_admin(method, f"/admin/realms/{self._name}/{path}", body)
+
+    def _send_as_admin(self, method: str, path: str, body: object = None) -> Page:
+        # An administrator's token lasts a minute, so each call gets its own.
+        form = {"grant_type": "password", "client_id": "admin-cli", "username": ADMIN, "password": PASSWORD}
+        grant = Browser().send("POST", f"{self._base}/realms/master/protocol/openid-connect/token", form=form).json()
+        return Browser().send(method, self._base + path, body=body, bearer=grant["access_token"]).ok()
+
+
+def _user(session: Session) -> str:
+    return f"users/{claim(session.id_token, 'sub')}"
+
+
+def _password() -> dict[str, Any]:
+    return {"type": "password", "value": PASSWORD, "temporary": False}

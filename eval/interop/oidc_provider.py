@@ -1,0 +1,64 @@
+"""Trials against the npm package oidc-provider."""
+
+import json
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+from gateway import Gateway
+from processes import HOST, free_ports, server
+from sign_in import CLIENT_ID, CLIENT_SECRET, Application, Session
+from trials import SESSION, USER, Trial, run_all
+from web import CALLBACK
+
+SETTINGS = """
+[[issuers]]
+issuer = "{issuer}"
+audiences = ["api"]
+
+[[transmitters]]
+issuer = "{issuer}"
+audiences = ["{client}"]
+"""
+
+
+class OidcProvider:
+    def __init__(self, issuer: str) -> None:
+        self._application = Application(issuer)
+
+    def new_user(self) -> str:
+        # Its development pages let any name in.
+        return f"user-{secrets.token_hex(4)}"
+
+    def sign_in(self, user: str) -> Session:
+        consent: dict[str, str] = {}
+        return self._application.sign_in(user, [{"login": user, "password": "any"}, consent])
+
+    def sign_out(self, session: Session) -> None:
+        session.browser.submit(self._application.sign_out(session), logout="yes")
+
+
+def run(folder: Path) -> Iterator[bool]:
+    package = Path(os.environ["OIDC_PROVIDER_HOME"], "node_modules", "oidc-provider", "package.json")
+    version = json.loads(package.read_text())["version"]
+    for name, has_sid, ends in (("without", False, USER), ("with", True, SESSION)):
+        gateway = Gateway(folder / f"oidc-provider-{name}-sid")
+        issuer = f"http://{HOST}:{free_ports(1)[0]}"
+        client = {
+            "client_id": CLIENT_ID,
+            "client_secret": CLIENT_SECRET,
+            "token_endpoint_auth_method": "client_secret_post",
+            "redirect_uris": [CALLBACK],
+            "backchannel_logout_uri": gateway.logout_url,
+            "backchannel_logout_session_required": True,
+        }
+        options = {"issuer": issuer, "client": client, "audience": "api", "tokensHaveSid": has_sid}
+        command = ["node", str(Path(__file__).with_suffix(".mjs")), json.dumps(options)]
+        with (
+            server(command, f"{issuer}/jwks", folder / f"oidc-provider-{name}-sid.log"),
+            gateway.running(SETTINGS.format(issuer=issuer, client=CLIENT_ID)),
+        ):
+            provider = OidcProvider(issuer)
+            title = f"oidc-provider {version}, back-channel logout, access tokens {name} sid"
+            yield from run_all(title, [Trial("the user signs out", [provider.sign_out], ends)], provider, gateway)
