@@ -1,0 +1,69 @@
+{{/* What `streamcut envoy-config` prints. scripts/test-chart compares the two. */}}
+
+{{/* With streams.enforce off nothing is guarded, so a failure of streamcut need not stop traffic. */}}
+{{- define "streamcut.isTrial" -}}
+{{- not (dig "streams" "enforce" true .Values.config) -}}
+{{- end }}
+
+{{/* Takes (list $ MODE). */}}
+{{- define "streamcut.envoyFilter" -}}
+{{- $messages := eq (last .) "messages" -}}
+name: envoy.filters.http.ext_proc
+typed_config:
+  "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+  grpc_service:
+    envoy_grpc: { cluster_name: streamcut, authority: streamcut }
+  failure_mode_allow: {{ include "streamcut.isTrial" (first .) }}
+  status_on_error: { code: ServiceUnavailable }
+  message_timeout: 10s
+  allow_mode_override: true
+  processing_mode:
+    request_header_mode: SEND
+    response_header_mode: {{ ternary "SEND" "SKIP" $messages }}
+    request_body_mode: {{ ternary "STREAMED" "NONE" $messages }}
+    response_body_mode: {{ ternary "STREAMED" "NONE" $messages }}
+    request_trailer_mode: {{ ternary "SEND" "SKIP" $messages }}
+    response_trailer_mode: SEND
+  {{- if $messages }}
+  send_body_without_waiting_for_header_response: true
+  {{- end }}
+  metadata_options:
+    forwarding_namespaces:
+      untyped: [envoy.filters.http.jwt_authn]
+{{- end }}
+
+{{- define "streamcut.envoyCluster" -}}
+name: streamcut
+type: STRICT_DNS
+dns_lookup_family: V4_PREFERRED
+dns_refresh_rate: 1s
+connect_timeout: 2s
+load_assignment:
+  cluster_name: streamcut
+  endpoints:
+    - lb_endpoints:
+        - endpoint:
+            address:
+              socket_address: { address: {{ include "streamcut.processorHost" . }}, port_value: 9001 }
+circuit_breakers:
+  thresholds:
+    - { max_connections: 100000, max_requests: 10000000, max_pending_requests: 10000000 }
+health_checks:
+  - grpc_health_check: { authority: streamcut }
+    interval: 1s
+    no_traffic_interval: 1s
+    timeout: 5s
+    unhealthy_threshold: 2
+    healthy_threshold: 1
+ignore_health_on_host_removal: true
+common_lb_config:
+  healthy_panic_threshold: { value: 0 }
+typed_extension_protocol_options:
+  envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+    "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+    explicit_http_config:
+      http2_protocol_options:
+        connection_keepalive: { interval: 4s, timeout: 10s }
+        max_outbound_frames: 1000000
+        max_outbound_control_frames: 1000000
+{{- end }}

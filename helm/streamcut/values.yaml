@@ -1,0 +1,110 @@
+# streamcut's configuration, as YAML. The chart fills in the listeners, the store and an admin token.
+# The least:
+#   config:
+#     issuers:
+#       - issuer: https://idp.example.com
+#         audiences: [api]
+config: {}
+
+# Secrets to mount at /secrets/NAME/, for the keys of `config` that end in _file.
+secretMounts: []
+# A Secret to use instead of generated values, with the keys admin-token and, for the chart's Redis, redis-password.
+# Set it wherever the chart is rendered without a cluster, as by Argo CD.
+existingSecret: ""
+
+# No image is published. Build the Dockerfile, and push it to your own registry.
+image:
+  repository: streamcut
+  tag: "" # by default the chart's appVersion
+  pullPolicy: IfNotPresent
+
+replicas: 2
+resources:
+  requests: { cpu: 250m, memory: 128Mi }
+  limits: { memory: 1Gi }
+podLabels: {}
+podAnnotations: {}
+affinity: {}
+extraEnv: []
+
+# For every pod of the chart.
+imagePullSecrets: []
+nodeSelector: {}
+tolerations: []
+priorityClassName: ""
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile: { type: RuntimeDefault }
+
+# The chart's own Redis. For yours, turn this off and set config.store.url.
+redis:
+  enabled: true
+  image:
+    repository: docker.io/library/redis
+    tag: "8.8.0"
+    pullPolicy: IfNotPresent
+  maxMemory: 256mb # keep it at half of the memory limit, since Redis forks to rewrite its file
+  resources:
+    requests: { cpu: 50m, memory: 64Mi }
+    limits: { memory: 512Mi }
+  persistence:
+    enabled: true
+    size: 1Gi
+    storageClass: "" # by default the cluster's
+
+# Who may reach each port, as NetworkPolicy peers. An empty list lets nobody in. The events port is open to all.
+networkPolicy:
+  enabled: true
+  processorFrom: [{ namespaceSelector: {} }] # narrow this to your proxies
+  adminFrom: [{ podSelector: {} }]
+  metricsFrom: [{ namespaceSelector: {} }]
+
+# Two ways to let an identity provider reach the events port.
+ingress:
+  enabled: false
+  host: ""
+  className: ""
+  tlsSecret: ""
+  annotations: {}
+httpRoute:
+  enabled: false
+  host: ""
+  parentRefs: []
+
+# Envoy Gateway: the Gateways to guard, each as { name, namespace }.
+envoyGateway:
+  gateways: []
+  mode: headers # or messages
+
+# Istio: the workloads to guard, each as { namespace, labels }.
+istio:
+  gateways: []
+  sidecars: []
+  mode: messages # or headers
+
+# A ServiceMonitor and a PrometheusRule for the Prometheus operator, and a ConfigMap for Grafana's sidecar.
+serviceMonitor:
+  enabled: false
+  labels: {}
+alerts:
+  enabled: false
+  labels: {}
+dashboard:
+  enabled: false
+  labels: { grafana_dashboard: "1" }
+
+# Envoy, a demo service, and an identity provider that signs in whoever asks.
+demo:
+  enabled: false
+  mode: messages # or headers
+  image:
+    repository: streamcut-demo
+    tag: "" # by default the chart's appVersion
+    pullPolicy: IfNotPresent
+  envoyImage:
+    repository: docker.io/envoyproxy/envoy
+    tag: distroless-v1.40.2
+    pullPolicy: IfNotPresent
