@@ -22,10 +22,3 @@ pub struct Revocation {
     #[serde(flatten)]
     pub record: Record,
 }
-
-#[cfg(test)]
-impl Revocation {
-    pub fn covers(&self, token: &Token) -> bool {
-        self.selector.selects(token) && self.record.covering(token).is_some()
-    }
-}

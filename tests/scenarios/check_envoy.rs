@@ -1,0 +1,137 @@
+//! `check --envoy-admin`, against a real Envoy with each mistake.
+
+use crate::prelude::*;
+
+/// The exit status, and each finding by its code.
+async fn findings(replica: &Replica, bootstrap: Bootstrap, flags: &[&str]) -> (i32, Vec<(String, String)>, String) {
+    let envoy = streamcut_eval::envoy::Envoy::start(bootstrap, &[replica.processor.number], 1).await;
+    let run = replica.run(&[&["check", "--json", "--envoy-admin", &envoy.admin.url("")], flags].concat(), "").await;
+    let lines = run.json()["checks"].as_array().unwrap().clone();
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    let found =
+        lines.iter().filter(|line| line["result"] != "ok").map(|line| (text(&line["code"]), text(&line["message"])));
+    (run.status, found.collect(), envoy.version().await)
+}
+
+fn per_route(settings: Value) -> Value {
+    let kind = json!({"@type": "type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExtProcPerRoute"});
+    json!({"typed_per_filter_config": {"envoy.filters.http.ext_proc": merged(kind, settings)}})
+}
+
+#[tokio::test]
+async fn the_shipped_files_pass_but_for_a_version_that_stalls() {
+    let stand = stand().await;
+    for file in ["messages", "headers", "by-route"] {
+        let (status, found, version) = findings(stand.replica(), Bootstrap::shipped(file), &[]).await;
+        let expected = if file != "headers" && version.starts_with("1.39.") { &["stalling_version"][..] } else { &[] };
+        assert_eq!(
+            (status, found.iter().map(|(code, _)| &**code).collect::<Vec<_>>()),
+            (0, expected.to_vec()),
+            "{file}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn each_mistake_is_named_with_its_place_and_its_fix() {
+    let stand = stand().await;
+    let good = || Bootstrap::shipped("headers");
+    let router = good().manager()["http_filters"][1].clone();
+    let keepalive = |keepalive: Value| {
+        let options = json!({"explicit_http_config": {"http2_protocol_options": {"connection_keepalive": keepalive}}});
+        good().with_cluster(json!({"typed_extension_protocol_options": {"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": options}}))
+    };
+    let mode = |mode: Value| good().with_filter(json!({"processing_mode": mode}));
+    let oddly_named =
+        json!({"grpc_service": {"envoy_grpc": {"cluster_name": "outbound|9001||streamcut", "authority": null}}});
+    let (listener, route, cluster) =
+        ("listener guarded:", "listener guarded, route service/web:", "cluster streamcut:");
+    let cases = [
+        (
+            1,
+            "missing_filter",
+            "listener guarded, route service/grpc:",
+            good().with_manager(json!({"http_filters": [router]})),
+        ),
+        (1, "disabled_filter", route, good().with_web_route(per_route(json!({"disabled": true})))),
+        (1, "fails_open", listener, good().with_filter(json!({"failure_mode_allow": true}))),
+        (1, "observability_mode", listener, good().with_filter(json!({"observability_mode": true}))),
+        (
+            1,
+            "channel_closes",
+            listener,
+            good().with_filter(json!({"processing_mode": null, "allow_mode_override": false})),
+        ),
+        (
+            1,
+            "channel_closes",
+            route,
+            Bootstrap::shipped("messages").with_web_route(per_route(json!({"overrides": {"processing_mode": {}}}))),
+        ),
+        (1, "skips_request_headers", listener, mode(json!({"request_header_mode": "SKIP"}))),
+        (1, "unsupported_body_mode", listener, mode(json!({"response_body_mode": "FULL_DUPLEX_STREAMED"}))),
+        (
+            1,
+            "upgrade_filters",
+            "listener guarded, upgrade websocket:",
+            good().with_manager(json!({"upgrade_configs": [{"upgrade_type": "websocket", "filters": [router]}]})),
+        ),
+        (1, "no_keepalive", cluster, keepalive(Value::Null)),
+        (1, "slow_keepalive", cluster, keepalive(json!({"interval": "60s"}))),
+        (
+            1,
+            "no_authority",
+            listener,
+            good().with_filter(oddly_named).with_cluster(json!({"name": "outbound|9001||streamcut"})),
+        ),
+        (0, "tight_keepalive", cluster, keepalive(json!({"timeout": "1s"}))),
+        (0, "circuit_breaker", cluster, good().with_cluster(json!({"circuit_breakers": null}))),
+        (0, "no_health_check", cluster, good().with_cluster(json!({"health_checks": null}))),
+        (
+            0,
+            "closes_connections",
+            cluster,
+            good().with_cluster(json!({"close_connections_on_host_health_failure": true})),
+        ),
+        (0, "buffered_body", listener, mode(json!({"request_body_mode": "BUFFERED"}))),
+        (0, "message_timeout", listener, good().with_filter(json!({"message_timeout": null}))),
+        (0, "channel_timeout", listener, good().with_filter(json!({"grpc_service": {"timeout": "30s"}}))),
+        (0, "status_on_error", listener, good().with_filter(json!({"status_on_error": null}))),
+        (0, "no_immediate_response", listener, good().with_filter(json!({"disable_immediate_response": true}))),
+        (0, "delayed_close", listener, good().with_manager(json!({"delayed_close_timeout": null}))),
+        (0, "route_timeout", route, good().with_web_route(json!({"route": {"timeout": null}}))),
+        (0, "idle_timeout", route, good().with_web_route(json!({"route": {"idle_timeout": "60s"}}))),
+    ];
+    for (expected_status, code, place, bootstrap) in cases {
+        let (status, mut found, _) = findings(stand.replica(), bootstrap, &[]).await;
+        found.retain(|(code, _)| code != "stalling_version");
+        assert!(
+            status == expected_status && found.iter().all(|finding| finding.0 == code),
+            "{code}: {status} {found:?}"
+        );
+        assert!(
+            found.first().is_some_and(|(_, message)| message.starts_with(place) && message.contains("Fix: ")),
+            "{code}: {found:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_is_meant_is_no_finding_and_another_processor_is_no_guard() {
+    let settings =
+        json!({"routes": [{"prefix": "/public/", "token": "ignored"}], "streams": {"token_from": ["jwt_authn"]}});
+    let stand = plan().await.with(settings).start().await;
+    let good = || Bootstrap::shipped("headers");
+    let public = merged(per_route(json!({"disabled": true})), json!({"match": {"prefix": "/public/docs"}}));
+    let another = json!({"grpc_service": {"envoy_grpc": {"cluster_name": "grpc_service", "authority": "redactor"}}});
+    for (bootstrap, flags, first_finding) in [
+        (good().with_web_route(public), &[][..], None),
+        (good().with_filter(json!({"processing_mode": null})), &[], None),
+        (good().with_filter(another), &[], Some("missing_filter")),
+        (good().with_filter(json!({"metadata_options": null})), &[], Some("jwt_authn_metadata")),
+        (good(), &["--listener", "absent"], Some("no_listener")),
+    ] {
+        let (_, found, _) = findings(stand.replica(), bootstrap, flags).await;
+        assert_eq!(found.first().map(|(code, _)| &**code), first_finding);
+    }
+}

@@ -1,0 +1,93 @@
+//! Scenarios through real Envoy and real Redis. Each starts its own, on loopback.
+
+mod admin_api;
+mod certificates;
+mod chaos;
+mod check_envoy;
+mod commands;
+mod configuration;
+mod embedded_store;
+mod envoy_traps;
+mod event_cases;
+mod event_rules;
+mod event_streams;
+mod fleet;
+mod manual;
+mod promises;
+mod redis_keys;
+mod redis_setups;
+mod revocations;
+mod rollout;
+mod tokens;
+mod traffic;
+
+/// What nearly every scenario uses.
+mod prelude {
+    pub use std::time::Duration;
+
+    pub use futures_util::future::join_all;
+    pub use http::{Request, Version};
+    pub use serde_json::{Value, json};
+    pub use streamcut_eval::client::{EVERY_KIND, Kind, SSE, Stream, WEBSOCKET};
+    pub use streamcut_eval::envoy::Bootstrap;
+    pub use streamcut_eval::process::{Port, Signal, in_checkout};
+    pub use streamcut_eval::provider::{CAEP, Provider, RISC, merged};
+    pub use streamcut_eval::redis::Redis;
+    pub use streamcut_eval::relay::{Link, Relay};
+    pub use streamcut_eval::replica::{Answer, Replica, Run};
+    pub use streamcut_eval::stand::{Plan, Stand};
+    pub use streamcut_eval::{eventually, http, now_seconds};
+    pub use tokio::time::sleep;
+
+    pub const STREAMCUT: &str = env!("CARGO_BIN_EXE_streamcut");
+    pub const MODES: [&str; 2] = ["messages", "headers"];
+
+    pub async fn plan() -> Plan {
+        Plan::new(STREAMCUT).await
+    }
+
+    pub async fn stand() -> Stand {
+        plan().await.start().await
+    }
+
+    /// Signs the user in, and opens a feed.
+    pub async fn feed_of(stand: &Stand, sub: &str) -> Stream {
+        stand.client.open(SSE, &stand.provider.sign_in(sub).token).await
+    }
+
+    /// One feed on each replica: Envoy takes them in turn.
+    pub async fn feeds_on_every_replica(stand: &Stand, token: &str) -> Vec<Stream> {
+        stand.envoy.sees_healthy(stand.replicas.len()).await;
+        let mut feeds = Vec::new();
+        for _ in &stand.replicas {
+            feeds.push(stand.client.open(SSE, token).await);
+        }
+        feeds
+    }
+
+    pub async fn all_end(streams: &[Stream]) {
+        join_all(streams.iter().map(Stream::ends)).await;
+    }
+
+    pub async fn all_flow(streams: &[Stream]) {
+        join_all(streams.iter().map(Stream::flows)).await;
+    }
+
+    pub fn bearer(path: &str, token: &str) -> http::request::Builder {
+        Request::get(path).header("authorization", format!("Bearer {token}"))
+    }
+
+    #[track_caller]
+    pub fn assert_has(text: impl ToString, wanted: &str) {
+        let text = text.to_string();
+        assert!(text.contains(wanted), "{wanted:?} is not in: {text}");
+    }
+
+    /// Checks the fields that `wanted` names.
+    #[track_caller]
+    pub fn assert_fields(found: &Value, wanted: Value) {
+        for (name, value) in wanted.as_object().unwrap() {
+            assert_eq!(found[name], *value, "{name} in {found}");
+        }
+    }
+}

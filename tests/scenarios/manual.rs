@@ -1,0 +1,125 @@
+//! What the repository tells users to copy or to type.
+
+use streamcut_eval::process::tool;
+
+use crate::prelude::*;
+
+fn read(path: &str) -> String {
+    std::fs::read_to_string(in_checkout(path)).unwrap()
+}
+
+fn code_blocks(page: &str, language: &str) -> Vec<String> {
+    let blocks: Vec<_> = read(page)
+        .split(&format!("```{language}\n"))
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap().to_owned())
+        .collect();
+    assert!(!blocks.is_empty(), "{page} has no {language}");
+    blocks
+}
+
+#[tokio::test]
+async fn the_bootstrap_files_and_the_snippets_come_from_one_source() {
+    let replica = plan().await.replica("printer", json!({}));
+    let print = async |flags: &[&str]| replica.run(&[&["envoy-config"], flags].concat(), "").await.stdout;
+    assert_eq!(
+        print(&["--bootstrap", "--headers-route"]).await,
+        read("envoy-config/by-route.yaml"),
+        "run `make envoy-config`"
+    );
+    for mode in MODES {
+        assert_eq!(
+            print(&["--bootstrap", "--mode", mode]).await,
+            read(&format!("envoy-config/{mode}.yaml")),
+            "run `make envoy-config`"
+        );
+        let (snippets, mut file) = (Bootstrap::parse(&print(&["--mode", mode]).await).0, Bootstrap::shipped(mode));
+        assert_eq!(
+            snippets.as_object().unwrap().keys().collect::<Vec<_>>(),
+            ["cluster", "connection_manager", "http_filter"]
+        );
+        assert_eq!(snippets["cluster"], file.0["static_resources"]["clusters"][0]);
+        assert_eq!(snippets["http_filter"], file.manager()["http_filters"][0]);
+        assert_fields(file.manager(), snippets["connection_manager"].clone());
+    }
+}
+
+#[tokio::test]
+async fn envoy_finds_the_processor_by_name() {
+    let plan = plan().await;
+    let printed = plan
+        .replica("printer", json!({}))
+        .run(&["envoy-config", "--bootstrap", "--address", "localhost:9001"], "")
+        .await
+        .stdout;
+    let mut stand = plan.start().await;
+    let by_name = printed
+        .replace("9001", &stand.replica().processor.number.to_string())
+        .replace("name: streamcut", "name: by-name");
+    stand.envoy = stand.envoy_for(Bootstrap::parse(&by_name), 0).await;
+    assert_eq!(stand.envoy.client().knock("rubbish").await, "401 malformed_token");
+}
+
+#[tokio::test]
+async fn the_manuals_configurations_load() {
+    let replica = plan().await.replica("reader", json!({}));
+    let firsts = ["README.md", "docs/configuration.md"].map(|page| code_blocks(page, "toml").remove(0));
+    for configuration in code_blocks("docs/providers.md", "toml").iter().chain(&firsts) {
+        replica.process.write("streamcut.toml", configuration);
+        let run = replica.run(&["check", "--offline"], "").await;
+        assert_eq!(run.status, 0, "{configuration}{run:?}");
+    }
+}
+
+#[tokio::test]
+async fn the_commands_for_rolling_out_and_for_an_incident_run_as_written() {
+    for page in ["docs/rollout.md", "docs/runbook.md"] {
+        let stand = stand().await;
+        let token = stand.provider.sign_in("alice").token;
+        stand.replica().process.write("token.txt", &token);
+        let feed = stand.client.open(SSE, &token).await;
+        let path = format!(
+            "{}:{}",
+            std::path::Path::new(STREAMCUT).parent().unwrap().display(),
+            std::env::var("PATH").unwrap()
+        );
+        for line in code_blocks(page, "sh").concat().lines() {
+            let mut shell = stand.replica().command("sh");
+            shell
+                .args(["-c", line])
+                .env("PATH", &path)
+                .env("ENVOY_ADMIN", stand.envoy.admin.url(""))
+                .env("STREAM_URL", stand.envoy.port.url("/events"));
+            let run = Run::of(shell, "").await;
+            assert_eq!(run.status, i32::from(line.ends_with("# exits 1")), "{page}: {line}: {run:?}");
+        }
+        if page.contains("runbook") { drop(feed.ends().await) } else { feed.flows().await }
+    }
+}
+
+#[tokio::test]
+async fn every_metric_that_is_named_exists_and_the_alert_rules_are_valid() {
+    let managed = json!({"stream": {"token": streamcut_eval::provider::MANAGEMENT_TOKEN}});
+    let mut stand = plan().await.with_transmitter(managed).with_issuer(json!({"jwks_refresh": "1s"})).start().await;
+    // A family shows once it has a series.
+    stand.replica().revoke(json!({"sub": "alice"})).await;
+    stand.replicas[0].reload(json!({})).await;
+    stand.replica().reaches("streamcut_transmitter_state state=\"healthy\"", 1.0).await;
+    stand.provider.key_set.lock().is_down = true;
+    stand.replica().logs("cannot fetch keys").await;
+    let metrics = stand.replica().all_metrics().await;
+    let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
+    let exposed: Vec<_> =
+        metrics.lines().filter_map(|line| line.trim_start_matches("# TYPE ").split(|c| !is_word(c)).next()).collect();
+
+    for file in ["helm/streamcut/files/alerts.yaml", "helm/streamcut/files/dashboard.json"] {
+        let text = read(file);
+        let named: Vec<_> = text.split(|c| !is_word(c)).filter(|word| word.starts_with("streamcut_")).collect();
+        assert!(named.len() > 5, "{file}");
+        named.iter().for_each(|name| assert!(exposed.contains(name), "{file} names {name}"));
+    }
+    let mut promtool = tokio::process::Command::new(tool("promtool"));
+    promtool.args(["check", "rules"]).arg(in_checkout("helm/streamcut/files/alerts.yaml"));
+    let run = Run::of(promtool, "").await;
+    assert_eq!(run.status, 0, "{run:?}");
+}
