@@ -1,0 +1,114 @@
+# Every value that can go with the others. Each secret has "hunter2" in it, so that a test can look for leaks.
+config:
+  listen: { processor: "[::]:9001" }
+  tls:
+    events: { cert_file: /secrets/tls/tls.crt, key_file: /secrets/tls/tls.key }
+    admin: { cert_file: /secrets/tls/tls.crt, key_file: /secrets/tls/tls.key, client_ca_file: /secrets/tls/tls.crt }
+  log: { level: debug }
+  limits: { streams: 2000000, records: 10000000, requests_per_second: 100, pending_writes: 5 }
+  admin:
+    receipt_timeout: 2s
+    tokens:
+      - { name: on-call, role: revoke, token: "hunter2 \"quoted\" \\ and long" }
+      - { name: audit, role: read, token_file: /secrets/other/token }
+  store:
+    url: rediss://me:hunter2@sentinel-0:26379
+    other_nodes: ["sentinel-1:26379"]
+    sentinel_master: main
+    sentinel_username: watcher
+    sentinel_password: hunter2
+    username: streamcut
+    password: hunter2
+    ca_file: /secrets/tls/tls.crt
+    cert_file: /secrets/tls/tls.crt
+    key_file: /secrets/tls/tls.key
+    prefix: "{streamcut}:"
+    max_staleness: 1m
+    on_stale: serve
+    min_retention: 7d
+    accept_published: false
+  streams:
+    enforce: true
+    token: optional
+    token_from: [authorization, "cookie:session"]
+    expiry_grace: 30s
+    drain_wait: 1500ms
+    drain_spread: 2m 30s
+  routes:
+    - { prefix: /public/, host: api.example.com, methods: [GET], token: ignored }
+  issuers:
+    - issuer: https://idp.example.com
+      name: staff
+      audiences: [api]
+      jwks_url: https://idp.example.com/keys
+      jwks_refresh: 1m
+      ca_file: /secrets/tls/tls.crt
+      max_token_lifetime: 1h
+      max_session_lifetime: 10d
+      clock_skew: 2s
+      claims: { subject: [oid, sub], tenant: "https://example.com/tenant", case_file: case }
+    - { issuer: "http://idp.internal", allow_http: [idp.internal], audiences: api }
+  transmitters:
+    - issuer: https://idp.example.com
+      audiences: [streamcut]
+      logout_audiences: [web]
+      logout_ends: user
+      revocation_clients: [idp]
+      critical_subject_members: [tenant]
+      authorization: Bearer hunter2
+      actions: { account-disabled: block, "https://example.com/event": cut }
+      stream:
+        delivery: push
+        push_url: https://events.example.com/ssf/events
+        token_url: https://idp.example.com/token
+        client_id: streamcut
+        client_secret: hunter2
+        scope: ssf.manage
+        verify_every: 1m
+    - issuer: https://risk.example.com
+      audiences: [streamcut]
+      revokes_for: [staff]
+      stream: { poll_url: "https://risk.example.com/poll", token: hunter2 }
+secretMounts: [tls, other]
+existingSecret: mine
+image: { repository: registry.example.com/streamcut, tag: "1.0", pullPolicy: Always }
+replicas: 3
+resources:
+  requests: { cpu: 1 }
+podLabels: { team: identity }
+podAnnotations: { example.com/note: "1" }
+affinity:
+  nodeAffinity:
+    requiredDuringSchedulingIgnoredDuringExecution:
+      nodeSelectorTerms:
+        - matchExpressions: [{ key: pool, operator: Exists }]
+extraEnv: [{ name: HTTPS_PROXY, value: "http://proxy.example.com:3128" }]
+imagePullSecrets: [{ name: registry }]
+nodeSelector: { kubernetes.io/os: linux }
+tolerations: [{ key: pool, operator: Exists }]
+priorityClassName: system-cluster-critical
+podSecurityContext: { runAsUser: 1000 }
+redis: { enabled: false }
+networkPolicy:
+  processorFrom: [{ ipBlock: { cidr: 10.0.0.0/8 } }]
+  adminFrom: []
+ingress:
+  enabled: true
+  host: events.example.com
+  className: public
+  tlsSecret: events-tls
+  annotations: { example.com/note: "1" }
+httpRoute:
+  enabled: true
+  host: signals.example.com
+  parentRefs: [{ name: public, namespace: gateways }]
+envoyGateway:
+  gateways: [{ name: public, namespace: gateways }, { name: partners, namespace: gateways }, { name: inner }]
+  mode: messages
+istio:
+  gateways: [{ namespace: istio-system, labels: { istio: ingressgateway } }]
+  sidecars: [{ namespace: apps, labels: { app: chat } }, { labels: { app: feed } }]
+  mode: headers
+serviceMonitor: { enabled: true, labels: { release: prometheus } }
+alerts: { enabled: true, labels: { release: prometheus } }
+dashboard: { enabled: true }
