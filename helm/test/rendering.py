@@ -81,7 +81,7 @@ class Rendering:
                 sources = [{"secret": {"name": volume["secret"]["secretName"]}}]
             else:
                 sources = volume["projected"]["sources"]
-            for kind, source in (pair for source in sources for pair in source.items()):
+            for kind, source in (pair for entry in sources for pair in entry.items()):
                 for name, text in contents[kind, source["name"]].items():
                     (folder / name).write_text(text)
 

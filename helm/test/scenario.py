@@ -23,7 +23,8 @@ def report(step: str, result: str) -> None:
 class Scenario:
     def __init__(self, release: Release) -> None:
         self.release = release
-        self.demo = Demo(release.forward("streamcut-demo-envoy", 10000), release.forward("streamcut-demo-provider", 8081))
+        envoy_port = release.forward("streamcut-demo-envoy", 10000)
+        self.demo = Demo(envoy_port, release.forward("streamcut-demo-provider", 8081))
         self.regulars: list[Regular] = []
         self.revoked: list[str] = []
 
@@ -83,8 +84,8 @@ class Scenario:
         expect(not turned_away, f"{step}: {turned_away} reconnections were turned away")
         report(
             step,
-            f"{replaced} pods replaced, {ended} streams reopened at the first try, all {REGULARS} held; "
-            f"{len(leavers.tokens)} sign-outs cut ({leavers.retries} retries), {len(self.revoked)} tokens stay out",
+            f"{replaced} of 2 pods replaced, {ended} streams reopened, none turned away, all {REGULARS} held; "
+            f"{len(leavers.tokens)} sign-outs cut (retries: {leavers.retries}), {len(self.revoked)} tokens stay out",
         )
 
     def is_public_route_open(self) -> bool:
@@ -124,8 +125,6 @@ class Scenario:
         expect(listing and "items" in listing, "the admin port did not answer")
         release.kubectl("scale", "statefulset/streamcut-redis", "--replicas=1")
         wait_for("the event to be written late", lambda: self.demo.is_revoked(token), 120)
-        release.kubectl("rollout", "status", "statefulset/streamcut-redis", "--timeout=2m")
-        time.sleep(5)  # for the other replica to reconnect
         self.expect_promises_kept()
         report("Redis away", "stale pods ended every stream, took an event and an admin call, then recovered")
 
