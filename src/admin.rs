@@ -129,7 +129,7 @@ async fn guard(
     mut request: Request,
     next: Next,
 ) -> Response {
-    static FLOOD: Throttle = Throttle::per_second(1);
+    static FLOOD: Throttle = Throttle::per_second(100);
     let (method, path) = (request.method().clone(), clip(request.uri().path(), 200).to_owned());
     let caller = bearer(request.headers()).and_then(|offered| admin.settings.load().holder_of(offered));
     let only_reads = method == Method::GET || path == "/v1/explain";
@@ -149,7 +149,7 @@ async fn guard(
     };
     let refusal = response.extensions().get::<Problem>();
     if let Some(Problem(status, problem)) =
-        refusal.filter(|problem| problem.0 != StatusCode::TOO_MANY_REQUESTS || FLOOD.allows())
+        refusal.filter(|problem| caller.is_some() && problem.0 != StatusCode::TOO_MANY_REQUESTS || FLOOD.allows())
     {
         let by = caller.map(|caller| format!("operator {}", caller.name));
         let line = json!({"by": by, "from": peer.0.ip(), "method": method.as_str(), "path": path, "status": status.as_u16(), "reason": problem});

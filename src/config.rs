@@ -137,6 +137,10 @@ impl Config {
                 self.listen.admin.is_exposed_in_plain_text(),
                 "the admin port listens beyond loopback without TLS; set [tls.admin], or restrict the network",
             ),
+            (
+                !self.fleet.cuts_when_stale,
+                "store.on_stale is serve: a cut-off replica misses revocations, and once its lease has run out receipts complete without it",
+            ),
             (self.admin.tokens.is_empty(), "there is no [[admin.tokens]], so the admin API refuses every call"),
         ];
         risks.into_iter().filter(|(is_there, _)| *is_there).map(|(_, warning)| warning).collect()

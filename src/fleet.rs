@@ -31,13 +31,14 @@ const LEASE_MARGIN: Duration = Duration::from_secs(30);
 /// How long a caller waits for the store before it is told to try again.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
 const MAX_CALLS_IN_FLIGHT: usize = 32;
-const MAX_QUEUED_MESSAGES: usize = 1000;
+const MAX_QUEUED_MESSAGES: usize = 20_000;
+pub const MAX_PUBLISHED_BYTES: usize = 8 << 10;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub store: store::Settings,
     max_staleness: Duration,
-    cuts_when_stale: bool,
+    pub cuts_when_stale: bool,
     max_records: usize,
     max_pending_writes: usize,
 }

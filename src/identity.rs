@@ -55,6 +55,8 @@ pub enum Verdict {
     Guard(Arc<Token>),
     /// With the reason why it needs no token.
     Pass(&'static str),
+    /// Passes with no token, but must not turn into a stream.
+    Preflight,
     Deny(Denial),
 }
 
@@ -87,8 +89,8 @@ impl Identity {
         }
         match self.token_of(request, now).await {
             Ok(Some(token)) => Verdict::Guard(token),
-            Ok(None) if request.is_cors_preflight() => Verdict::Pass("preflight"),
             Ok(None) if need == Need::Optional => Verdict::Pass("anonymous"),
+            Ok(None) if request.is_cors_preflight() => Verdict::Preflight,
             Ok(None) => Verdict::Deny(Denial::Missing),
             Err(denial) => Verdict::Deny(denial),
         }

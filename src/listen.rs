@@ -1,5 +1,6 @@
 //! Accepts connections, with TLS where it is set, and within bounds.
 
+mod places;
 mod rate;
 mod tls;
 
@@ -16,15 +17,14 @@ use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
+use self::places::Places;
 pub use self::rate::RateLimit;
 use self::tls::Tls;
 use crate::settings::Section;
 use crate::telemetry::Throttle;
 
-const MAX_CONNECTIONS: usize = 8192;
 /// For a TLS handshake, a request's headers, and its body.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this an HTTP connection takes no new request, and after as long again it is closed.
@@ -98,16 +98,13 @@ impl Listener {
             Ok(socket) => socket,
             Err(error) => return error,
         };
-        let (handle, places) = (Arc::new(handle), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+        let (handle, places) = (Arc::new(handle), Places::default());
         loop {
             let Ok((connection, peer)) = socket.accept().await.inspect_err(|error| warn(error)) else {
                 sleep(Duration::from_millis(50)).await;
                 continue;
             };
-            let Ok(place) = places.clone().try_acquire_owned() else {
-                warn(&format_args!("{MAX_CONNECTIONS} are open already"));
-                continue;
-            };
+            let Ok(place) = places.take(peer.ip()).inspect_err(|problem| warn(problem)) else { continue };
             let (handle, acceptor) = (handle.clone(), tls.as_ref().map(Tls::acceptor));
             tokio::spawn(async move {
                 let _place = place;

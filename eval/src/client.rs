@@ -111,15 +111,13 @@ impl Client {
     }
 
     pub async fn socket(&self, request: http::request::Builder) -> Result<Socket, Refusal> {
-        let request = request.header("sec-websocket-version", "13");
+        // Over HTTP/2 too, since Envoy makes an HTTP/1.1 upgrade of it and adds no key.
+        let key = tokio_tungstenite::tungstenite::handshake::client::generate_key();
+        let request = request.header("sec-websocket-version", "13").header("sec-websocket-key", key);
         let (status, request) = if request.version_ref() == Some(&Version::HTTP_2) {
             (200, request.method("CONNECT").extension(hyper::ext::Protocol::from_static("websocket")))
         } else {
-            let key = tokio_tungstenite::tungstenite::handshake::client::generate_key();
-            (
-                101,
-                request.header("connection", "upgrade").header("upgrade", "websocket").header("sec-websocket-key", key),
-            )
+            (101, request.header("connection", "upgrade").header("upgrade", "websocket"))
         };
         let response = expect(status, self.send(request, Body::empty()).await?).await?;
         let upgraded = hyper::upgrade::on(response).await.map_err(|error| error.to_string())?;

@@ -39,7 +39,7 @@ impl Service {
         let grpc = DemoServer::from_arc(open.clone()).max_decoding_message_size(usize::MAX);
         let router = Router::new()
             .route_service("/streamcut.demo.v1.Demo/{call}", grpc)
-            .route("/events", get(events))
+            .route("/events", any(events))
             .route("/public/events", get(events))
             .route("/ws", any(socket))
             .route("/download", get(download))

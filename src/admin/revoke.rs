@@ -1,8 +1,9 @@
 //! Revokes, unblocks, and gives receipts.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
 use axum::response::IntoResponse;
 use axum::{Extension, Json};
@@ -32,6 +33,7 @@ struct Order {
     #[serde(rename = "for")]
     duration: Option<String>,
     dry_run: Option<bool>,
+    wait: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -58,7 +60,7 @@ struct Receipt {
 
 impl Receipt {
     /// With an id, it is of something stored.
-    fn new(id: Option<String>, tally: &Tally, elapsed: std::time::Duration) -> Self {
+    fn new(id: Option<String>, tally: &Tally, elapsed: Duration) -> Self {
         let observing = "streams.enforce is false on some replica: there nothing is cut or refused";
         Self {
             stored: id.is_some(),
@@ -92,6 +94,12 @@ impl Order {
         }
         whom.resolve(&issuers.scope(self.issuer.as_deref())?, issuers)?
             .ok_or_else(|| format!("nobody was named; give one of {SELECTORS}"))
+    }
+
+    /// How long to wait for the other replicas.
+    fn patience(&self, admin: &Admin) -> Result<Duration, String> {
+        let most = admin.settings.load().receipt_timeout;
+        Ok(self.wait.as_deref().map(parse_duration).transpose()?.map_or(most, |wait| wait.min(most)))
     }
 
     fn action(&self) -> Result<Action, String> {
@@ -135,10 +143,10 @@ pub async fn revoke(
     let claim = selector.claim.clone();
     let revocation = order.against(selector, action, &caller, &admin)?;
     let (mut receipt, tally) = if order.dry_run == Some(true) {
-        let tally = admin.fleet.ask(Question::DryRun { revocation }, admin.settings.load_full().receipt_timeout).await;
+        let tally = admin.fleet.ask(Question::DryRun { revocation }, order.patience(&admin)?).await;
         (Receipt::new(None, &tally, began.elapsed()), tally)
     } else {
-        submit(&admin, vec![revocation], began).await
+        submit(&admin, vec![revocation], order.patience(&admin)?, began).await
     };
     if tally.is_complete() && claim != Claim::All && tally.sum(|answer| answer.claim_seen.into()) == 0 {
         receipt
@@ -179,7 +187,7 @@ pub async fn unblock(
         .collect();
     let others = blocked.iter().copied().filter(|&other| is_meant(other) && *other != named).cloned();
     let lifts = others.chain([named.clone()]).map(|selector| order.against(selector, Action::Lift, &caller, &admin));
-    let (mut receipt, _) = submit(&admin, lifts.collect::<Result<_, _>>()?, began).await;
+    let (mut receipt, _) = submit(&admin, lifts.collect::<Result<_, _>>()?, order.patience(&admin)?, began).await;
     if blocked.iter().any(|other| other.issuer == ANY_ISSUER && !is_meant(other)) {
         receipt
             .warnings
@@ -190,11 +198,11 @@ pub async fn unblock(
     Ok(answer_with(receipt))
 }
 
-async fn submit(admin: &Admin, revocations: Vec<Revocation>, began: Instant) -> (Receipt, Tally) {
+async fn submit(admin: &Admin, revocations: Vec<Revocation>, patience: Duration, began: Instant) -> (Receipt, Tally) {
     let submission = Submission { wants_receipt: true, ..Submission::of(revocations) };
     let id = submission.id.clone();
     let (tally, error) = match admin.fleet.submit(submission).await {
-        Ok(_) => (admin.fleet.await_answers(&id, admin.settings.load_full().receipt_timeout).await, None),
+        Ok(_) => (admin.fleet.await_answers(&id, patience).await, None),
         Err(ref error @ NotStored::Yet { streams_cut, .. }) => {
             (admin.fleet.alone(Answer { streams: streams_cut, ..Answer::default() }), Some(error.to_string()))
         }
@@ -216,7 +224,8 @@ fn answer_with(receipt: Receipt) -> axum::response::Response {
         .into_response()
 }
 
-pub async fn receipt(State(admin): State<Arc<Admin>>, Path(id): Path<String>) -> Reply {
+pub async fn receipt(State(admin): State<Arc<Admin>>, id: Result<Path<String>, PathRejection>) -> Reply {
+    let id = id.map(|Path(id)| id).unwrap_or_default();
     let tally = admin.fleet.tally(&id).await.map_err(|problem| Problem(StatusCode::SERVICE_UNAVAILABLE, problem))?;
     let Some(ref tally @ Tally { question: Some(Question::Receipt { asked_at, .. }), .. }) = tally else {
         return Err(Problem(

@@ -45,11 +45,15 @@ pub async fn revoke(Revoke { reason, block, duration, dry_run, yes, whom, connec
     if dry_run || !yes {
         let mut trial = body.clone();
         trial["dry_run"] = true.into();
+        // A replica that is down must not hold up the cut on all the others.
+        trial["wait"] = (!dry_run).then_some("1s").into();
         let counted = api.post("/v1/revocations", &trial).await?;
         if dry_run {
             return show_receipt(&counted, &connection);
         }
-        if whom.all || whom.kid.is_some() || counted["streams_cut"].as_u64() > Some(MANY_STREAMS) {
+        if counted["replicas_confirmed"] == 0 {
+            confirm("no replica has said how many streams this cuts")?;
+        } else if whom.all || whom.kid.is_some() || counted["streams_cut"].as_u64() > Some(MANY_STREAMS) {
             let scope = if whom.all {
                 ", and signs everybody out"
             } else if whom.kid.is_some() {

@@ -7,7 +7,7 @@ use std::error::Error;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use envoy_types::pb::envoy::service::ext_proc::v3::ProcessingResponse;
 use futures_util::future::BoxFuture;
@@ -19,6 +19,9 @@ use super::codec::{Incoming, Part};
 use super::opening::{Admitted, Decision, decide, misconfigured};
 use super::{Processor, replies};
 use crate::enforcer::{Cause, Cut, Hold};
+
+const PREFLIGHT_TIME: Duration = Duration::from_secs(60);
+const PREFLIGHT_BODY_TIME: Duration = Duration::from_secs(2);
 
 pub struct Channel {
     processor: Arc<Processor>,
@@ -33,6 +36,8 @@ enum Phase {
     /// We have had the last word, and say nothing more. A cut stream keeps its place in the index until Envoy closes.
     Ending(Option<Hold>),
     LettingGo,
+    /// A service that ignores the method would answer a preflight with a stream, so it gets only this long.
+    Preflight(Pin<Box<Sleep>>),
 }
 
 struct Held {
@@ -60,6 +65,7 @@ impl Channel {
                 )
             }
             Decision::LetGo(reply) => (Phase::LettingGo, reply),
+            Decision::Preflight(reply) => (Phase::Preflight(Box::pin(tokio::time::sleep(PREFLIGHT_TIME))), Some(reply)),
             Decision::Refuse(reply) => (Phase::Ending(None), Some(reply)),
         };
         self.phase = phase;
@@ -133,6 +139,14 @@ impl Stream for Channel {
                         return Poll::Ready(this.cut());
                     }
                 }
+                Phase::Preflight(deadline) => {
+                    if deadline.poll_unpin(cx).is_ready() {
+                        tracing::warn!("ending a CORS preflight whose response does not end");
+                        this.processor.count_admission("refused", "missing_token");
+                        let refusal = replies::end(replies::Rejection::Unauthenticated("missing_token"), false);
+                        return Poll::Ready(this.follow(Decision::Refuse(refusal)));
+                    }
+                }
                 Phase::Opening | Phase::Ending(_) => {}
             }
             match (ready!(this.incoming.poll_next_unpin(cx)), &mut this.phase) {
@@ -143,6 +157,14 @@ impl Stream for Channel {
                 }
                 (Some(Ok(Incoming::Later(Some(part)))), Phase::Holding(held)) => {
                     return Poll::Ready(Some(Ok(held.pass(part))));
+                }
+                (Some(Ok(Incoming::Later(Some(part)))), Phase::Preflight(deadline)) => {
+                    if part.ends_the_response() {
+                        this.phase = Phase::LettingGo;
+                    } else if matches!(part, Part::ResponseHeaders(_)) {
+                        deadline.as_mut().reset(tokio::time::Instant::now() + PREFLIGHT_BODY_TIME);
+                    }
+                    return Poll::Ready(Some(Ok(replies::pass(part))));
                 }
                 (Some(Ok(Incoming::Later(None))), Phase::Holding(_)) => return Poll::Ready(this.closed(false)),
                 (Some(Ok(Incoming::Later(_))), _) => {}

@@ -42,6 +42,7 @@ pub enum Decision {
     /// With the last reply, if Envoy expects one.
     LetGo(Option<ProcessingResponse>),
     Refuse(ProcessingResponse),
+    Preflight(ProcessingResponse),
 }
 
 pub struct Admitted {
@@ -73,6 +74,13 @@ pub async fn decide(processor: Arc<Processor>, first: Box<ProcessingRequest>) ->
             processor.count_admission("unguarded", why);
             return Decision::LetGo(Some(replies::pass_request_headers()));
         }
+        Verdict::Preflight => {
+            processor.count_admission("unguarded", "preflight");
+            return match processor.settings.enforce {
+                true => Decision::Preflight(replies::admit(protocol, true)),
+                false => Decision::LetGo(Some(replies::pass_request_headers())),
+            };
+        }
         Verdict::Deny(denial) if denial.is_passing() => {
             Err((Rejection::Unavailable(denial.cause()), denial.to_string()))
         }
@@ -87,7 +95,10 @@ pub async fn decide(processor: Arc<Processor>, first: Box<ProcessingRequest>) ->
                 hold.stream().opening.token.expires_at.since(Timestamp::now()) + grace.mul_f64(rand::random())
             });
             let skips_response_headers = protocol.response_body_mode() == BodySendMode::None;
-            Decision::Hold(Admitted { hold, is_grpc, expires_in, skips_response_headers }, replies::admit(protocol))
+            Decision::Hold(
+                Admitted { hold, is_grpc, expires_in, skips_response_headers },
+                replies::admit(protocol, !skips_response_headers),
+            )
         }
         Err((rejection, detail)) => {
             static THROTTLE: Throttle = Throttle::per_second(20);

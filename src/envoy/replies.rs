@@ -2,7 +2,7 @@
 
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
-use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::{BodySendMode, HeaderSendMode};
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::HeaderSendMode;
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response;
 use envoy_types::pb::envoy::service::ext_proc::v3::{
     GrpcStatus, HeaderMutation, ImmediateResponse, ProcessingResponse, ProtocolConfiguration,
@@ -41,13 +41,12 @@ fn reply(response: Response) -> ProcessingResponse {
 }
 
 /// Lets the request in, and asks for response trailers: without them Envoy closes the channel while the stream runs on.
-pub fn admit(protocol: ProtocolConfiguration) -> ProcessingResponse {
-    let sends_bodies = protocol.response_body_mode() != BodySendMode::None;
+pub fn admit(protocol: ProtocolConfiguration, with_response_headers: bool) -> ProcessingResponse {
     let mode = ProcessingMode {
         // An override's body modes are literal, so Envoy's own are repeated.
         request_body_mode: protocol.request_body_mode,
         response_body_mode: protocol.response_body_mode,
-        response_header_mode: if sends_bodies { HeaderSendMode::Send } else { HeaderSendMode::Skip }.into(),
+        response_header_mode: if with_response_headers { HeaderSendMode::Send } else { HeaderSendMode::Skip }.into(),
         response_trailer_mode: HeaderSendMode::Send.into(),
         ..Default::default()
     };

@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
-use super::{MAX_EVENT_BYTES, Receiver, Refused};
-use crate::fleet::Submission;
+use super::{Receiver, Refused};
+use crate::fleet::{MAX_PUBLISHED_BYTES, Submission};
 use crate::identity::Issuers;
 use crate::keys::Claims;
 use crate::revocation::{ANY_ISSUER, Action, Claim, Intent, Revocation, Selector, Source};
@@ -45,8 +45,8 @@ impl Receiver {
 
 /// `None` for an announcement, which is marked with `origin`.
 pub(super) fn parse(message: &[u8], issuers: &Issuers, now: Timestamp) -> Result<Option<Published>, String> {
-    if message.len() > MAX_EVENT_BYTES {
-        return Err(format!("the message is larger than {MAX_EVENT_BYTES} bytes"));
+    if message.len() > MAX_PUBLISHED_BYTES {
+        return Err(format!("the message is larger than {MAX_PUBLISHED_BYTES} bytes"));
     }
     let fields = Claims(serde_json::from_slice(message).map_err(|_| "the message is not a JSON object")?);
     if fields.get("origin").is_some() {

@@ -88,7 +88,10 @@ fn event_time(claims: &Claims, payload: &Value) -> Result<Option<Timestamp>, Str
     };
     let number = stated.map(|time| time.as_f64().ok_or_else(|| format!("{name} is not a number"))).transpose()?;
     // Seconds do not reach 1e11 before the year 5000, and milliseconds passed it in 1973.
-    Ok(number.map(|number| Timestamp::from_seconds(if number > 1e11 { number / 1000.0 } else { number })))
+    // Zero stands for a time that the sender does not know.
+    Ok(number
+        .filter(|&number| number > 0.0)
+        .map(|number| Timestamp::from_seconds(if number > 1e11 { number / 1000.0 } else { number })))
 }
 
 fn reason(payload: &Value) -> Option<String> {

@@ -150,14 +150,16 @@ impl Receiver {
         let least = Duration::from_secs(stream["min_verification_interval"].as_u64().unwrap_or(0).min(86_400));
         let period = settings.verify_every.max(least);
         loop {
-            let next = Instant::now() + period;
+            let mut next = Instant::now() + period;
             let status = match metadata["status_endpoint"].as_str() {
                 Some(url) => api.call(Method::GET, url, |call| call.query(&[("stream_id", &id)])).await?.json()?,
                 None => json!({"status": "enabled"}),
             };
             match metadata["verification_endpoint"].as_str() {
                 Some(url) if status["status"] == "enabled" => {
-                    self.verify(transmitter, api, url, &id, period.min(VERIFICATION_PATIENCE)).await?
+                    if !self.verify(transmitter, api, url, &id, period.min(VERIFICATION_PATIENCE)).await? {
+                        next = next.min(Instant::now() + least.max(LEASE));
+                    }
                 }
                 _ => self.stream_updated(transmitter, &status),
             }
@@ -165,6 +167,7 @@ impl Receiver {
         }
     }
 
+    /// False if the transmitter says that it is too soon to ask.
     async fn verify(
         &self,
         transmitter: &Transmitter,
@@ -172,12 +175,12 @@ impl Receiver {
         url: &str,
         id: &str,
         patience: Duration,
-    ) -> Result<(), String> {
+    ) -> Result<bool, String> {
         let state = random_id();
         self.fleet.claim_note(&note(transmitter, &format!("asked:{state}")), "yes", STATES_KEPT).await?;
         let reply = api.call(Method::POST, url, |call| call.json(&json!({"stream_id": id, "state": state}))).await?;
         if reply.status == StatusCode::TOO_MANY_REQUESTS {
-            return Ok(());
+            return Ok(false);
         }
         reply.success()?;
         let deadline = Instant::now() + patience;
@@ -185,12 +188,12 @@ impl Receiver {
         while self.fleet.note(&note(transmitter, &format!("heard:{state}"))).await?.is_none() {
             if Instant::now() >= deadline {
                 self.set_state(transmitter, Some(QUIET), "the verification event that was asked for has not come");
-                return Ok(());
+                return Ok(true);
             }
             sleep(Duration::from_millis(200)).await;
         }
         self.set_state(transmitter, Some(HEALTHY), "");
-        Ok(())
+        Ok(true)
     }
 
     pub(super) async fn verified(&self, transmitter: &Transmitter, state: Option<String>) -> Result<(), Refused> {
@@ -286,7 +289,7 @@ fn warn_of_silence(transmitter: &Transmitter, metadata: &Value, stream: &Value) 
     let claims = Claims(stream.as_object().cloned().unwrap_or_default());
     let risks = [
         (
-            metadata["default_subjects"] == "NONE",
+            *stream.get("default_subjects").unwrap_or(&metadata["default_subjects"]) == "NONE",
             "default_subjects is NONE: add the users to the stream at the transmitter",
         ),
         (

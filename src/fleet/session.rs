@@ -9,9 +9,10 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::state::{Gap, State};
-use super::{Fleet, answers};
+use super::{Fleet, MAX_PUBLISHED_BYTES, answers};
 use crate::enforcer::{Fingerprints, SHARDS};
 use crate::store::{Change, Error, Link, Result, Seat, Store};
+use crate::telemetry::Throttle;
 use crate::time::Timestamp;
 
 const RECORDS_PER_WRITE: usize = 256;
@@ -176,7 +177,16 @@ async fn renew_once(fleet: &Fleet, contact: &Contact) -> Result<()> {
 
 async fn listen(fleet: &Fleet, contact: &Contact) -> Result<Infallible> {
     loop {
-        let _ = fleet.published.send(contact.link.published().await?).await;
+        let message = contact.link.published().await?;
+        // Waiting for room would only move the queue into the Redis client, where it has no bound.
+        let kept = message[..message.len().min(MAX_PUBLISHED_BYTES + 1)].to_vec();
+        if fleet.published.try_send(kept).is_err() {
+            static THROTTLE: Throttle = Throttle::per_second(1);
+            fleet.metrics.events.get_or_create(&[("sender", "auth_events".into()), ("outcome", "retry".into())]).inc();
+            if THROTTLE.allows() {
+                tracing::error!("messages on auth_events come faster than they can be stored, and some are lost");
+            }
+        }
     }
 }
 

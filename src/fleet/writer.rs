@@ -1,6 +1,7 @@
 //! Takes a revocation in: applies it here at once, and writes it until the store has it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -50,6 +51,10 @@ impl Fleet {
         if self.enforcer.records_held() >= self.settings.max_records && submission.revocations.iter().any(is_new) {
             return Err(NotStored::OverLimit("records"));
         }
+        // Providers retry all through an outage, and must leave room for an operator.
+        if !submission.wants_receipt && self.pending.available_permits() <= self.settings.max_pending_writes / 10 {
+            return Err(NotStored::OverLimit("pending_writes"));
+        }
         let place = self.pending.clone().try_acquire_owned().map_err(|_| NotStored::OverLimit("pending_writes"))?;
         let retained_until = Timestamp::now() + self.settings.store.min_retention;
         submission.revocations.iter_mut().for_each(|revocation| revocation.record.keep_at_least_until(retained_until));
@@ -84,8 +89,11 @@ async fn write_pending(
         event: submission.event.clone(),
         question,
     };
-    let mut write =
-        std::pin::pin!(fleet.call(|contact| async move { contact.link.write(&contact.seat, change).await }));
+    let attempts = AtomicUsize::new(0);
+    let mut write = std::pin::pin!(fleet.call(|contact| {
+        attempts.fetch_add(1, Ordering::Relaxed);
+        async move { contact.link.write(&contact.seat, change).await }
+    }));
     let written = match fleet.briefly(&mut write).await {
         Ok(written) => written,
         Err(_) => {
@@ -93,7 +101,8 @@ async fn write_pending(
             write.await
         }
     };
-    if written == Written::Stored {
+    // What looks like a repeat may be our own earlier attempt, whose answer was lost.
+    if written == Written::Stored || attempts.load(Ordering::Relaxed) > 1 {
         audit(&fleet, &submission, true);
     }
     written

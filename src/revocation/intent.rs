@@ -90,8 +90,10 @@ impl Intent {
             Action::Cut if claim.is_disposable() => vec![(Rule::Whole, at)],
             Action::Cut if by_operator => vec![signed_in_before],
             Action::Cut => vec![(Rule::IssuedBefore, at)],
+            // A block is never weaker than a cut.
+            Action::Block { duration } if claim.is_disposable() => vec![(Rule::Whole, at), block(duration)],
             // Otherwise the stolen sign-in would be back, with a refreshed token, once the block ends.
-            Action::Block { duration } if by_operator && !claim.is_disposable() && *claim != Claim::SigningKey => {
+            Action::Block { duration } if by_operator && *claim != Claim::SigningKey => {
                 vec![signed_in_before, block(duration)]
             }
             Action::Block { duration } => vec![block(duration)],

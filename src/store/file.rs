@@ -1,8 +1,10 @@
 //! The embedded file: records and event marks, each with the time at which it expires.
 
+use std::cell::Cell;
 use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
@@ -34,19 +36,13 @@ pub enum Merged {
 
 impl File {
     pub fn open(path: &Path) -> Result<Self> {
+        if !path.exists() {
+            create(path).map_err(|error| Error::Lasting(classify(path, error).to_string()))?;
+        }
         let mut file = Self { path: path.to_owned(), database: None };
         let format = file.with(|database| {
             database.check_integrity()?;
-            let transaction = begin(database)?;
-            let mut meta = transaction.open_table(META)?;
-            let found = meta.get("format")?.map(|format| format.value());
-            if let Some(format) = found {
-                return Ok(format);
-            }
-            meta.insert("format", FORMAT)?;
-            drop((meta, transaction.open_table(ITEMS)?, transaction.open_table(BY_EXPIRY)?));
-            transaction.commit()?;
-            Ok(FORMAT)
+            format_of(database)
         });
         match format {
             Ok(FORMAT) => Ok(file),
@@ -127,39 +123,76 @@ impl File {
 
     fn with<T>(&mut self, work: impl FnOnce(&mut Database) -> Attempt<T>) -> Result<T> {
         let attempt = || {
-            let open = || Database::builder().set_cache_size(CACHE_BYTES).create(&self.path);
+            let open = || Database::builder().set_cache_size(CACHE_BYTES).open(&self.path);
             let mut database = self.database.take().map_or_else(open, Ok)?;
             let done = work(&mut database)?;
             self.database = Some(database);
             Ok(done)
         };
-        // redb panics on some kinds of damage.
-        let damaged = |_| Err(redb::Error::Corrupted("its pages cannot be read".into()));
-        catch_unwind(AssertUnwindSafe(attempt)).unwrap_or_else(damaged).map_err(|error| classify(&self.path, error))
+        without_panicking(attempt).map_err(|error| classify(&self.path, error))
     }
 }
 
 /// Says what is at `path`, without creating it or taking it from a replica that is starting.
 pub fn probe(path: &Path) -> Result<String> {
     let place = path.display();
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
+    let folder = folder_of(path);
     if !folder.is_dir() {
         return Err(Error::Lasting(format!("the folder of {place} does not exist; create it, or change store.path")));
     }
     if !path.exists() {
         return Ok(format!("the embedded file {place} will be created"));
     }
-    let read_format = || -> Attempt<_> {
-        let database = redb::ReadOnlyDatabase::open(path)?;
-        Ok(database.begin_read()?.open_table(META)?.get("format")?.map(|format| format.value()))
-    };
-    match catch_unwind(read_format).unwrap_or_else(|_| Err(redb::Error::Corrupted("its pages cannot be read".into()))) {
+    match without_panicking(|| format_of(&redb::ReadOnlyDatabase::open(path)?)) {
         Err(redb::Error::DatabaseAlreadyOpen) => Ok(format!("the embedded file {place} is in use by a replica")),
         Err(redb::Error::RepairAborted) => Ok(format!("the embedded file {place} will be recovered at the next start")),
         Err(error) => Err(classify(path, error)),
-        Ok(Some(format)) if format != FORMAT => Err(Error::newer_format(place, format)),
+        Ok(format) if format != FORMAT => Err(Error::newer_format(place, format)),
         Ok(_) => Ok(format!("the embedded file {place} can be read")),
     }
+}
+
+/// Under another name first, so that a crash never leaves half a file where a store is expected.
+fn create(path: &Path) -> Attempt<()> {
+    let folder = folder_of(path);
+    let draft = tempfile::Builder::new().prefix(".streamcut-").tempfile_in(folder)?;
+    let database = Database::builder().create_file(draft.reopen()?)?;
+    let transaction = begin(&database)?;
+    transaction.open_table(META)?.insert("format", FORMAT)?;
+    drop((transaction.open_table(ITEMS)?, transaction.open_table(BY_EXPIRY)?));
+    transaction.commit()?;
+    drop(database);
+    match draft.persist_noclobber(path) {
+        Err(failed) if failed.error.kind() != std::io::ErrorKind::AlreadyExists => Err(failed.error.into()),
+        _ => Ok(std::fs::File::open(folder)?.sync_all()?),
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref())
+}
+
+fn format_of(database: &impl ReadableDatabase) -> Attempt<u64> {
+    let format = database.begin_read()?.open_table(META)?.get("format")?;
+    format.map(|format| format.value()).ok_or(redb::Error::Corrupted("it states no format".into()))
+}
+
+/// redb panics on some kinds of damage, and the user is owed a plain error instead of its assertion.
+fn without_panicking<T>(work: impl FnOnce() -> Attempt<T>) -> Attempt<T> {
+    thread_local!(static IS_CAUGHT: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            if !IS_CAUGHT.get() {
+                report(panic);
+            }
+        }));
+    });
+    IS_CAUGHT.set(true);
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    IS_CAUGHT.set(false);
+    outcome.unwrap_or_else(|_| Err(redb::Error::Corrupted("its pages cannot be read".into())))
 }
 
 fn classify(path: &Path, error: redb::Error) -> Error {

@@ -178,7 +178,7 @@ impl Link for RedisLink {
     async fn snapshot(&self, from: Option<String>) -> Result<(Vec<Revocation>, Option<String>)> {
         let escaped: String = self.prefix.chars().flat_map(|c| ['\\', c]).collect();
         let mut scan = cmd("SCAN");
-        scan.arg(from.as_deref().unwrap_or("0")).arg("MATCH").arg(escaped + "deny:*").arg("COUNT").arg(PAGE);
+        scan.arg(from.as_deref().unwrap_or("0")).arg("MATCH").arg(escaped + "deny:streamcut:*").arg("COUNT").arg(PAGE);
         let (next, keys): (String, Vec<Vec<u8>>) = self.pooled(&scan).await?;
         // While a Cluster moves our slot, SCAN misses what has gone. Asking for an absent key fails just then.
         let texts: Vec<Option<Vec<u8>>> = self.pooled(cmd("MGET").arg(keys).arg(self.key("streamcut:absent"))).await?;

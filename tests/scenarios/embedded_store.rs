@@ -60,7 +60,7 @@ async fn a_second_process_and_a_damaged_file_each_get_a_clear_error() {
     let sound = std::fs::read(&path).unwrap();
     let mut flipped = sound.clone();
     (0..sound.len() - 6).filter(|&at| sound[at..].starts_with(b"a-name")).for_each(|at| flipped[at] ^= 1);
-    for damaged in [flipped, sound[..sound.len() / 3].to_vec(), b"not a database".to_vec()] {
+    for damaged in [flipped, sound[..sound.len() / 3].to_vec(), b"not a database".to_vec(), Vec::new()] {
         std::fs::write(&path, &damaged).unwrap();
         assert_has(refusal().await, "is damaged");
     }

@@ -75,7 +75,7 @@ async fn five_thousand_streams_are_held_at_once() {
     }
     assert_eq!(stand.replica().metric("streamcut_streams_held").await, 5000.0);
 
-    assert_eq!(stand.provider.sign_out("alice", None).await, 202);
+    eventually("the event is stored", async || stand.provider.sign_out("alice", None).await == 202).await;
 
     all_end(&streams[..2500]).await;
     stand.replica().reaches("streamcut_streams_held", 2500.0).await;

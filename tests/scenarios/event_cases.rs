@@ -14,7 +14,7 @@ async fn every_case_has_its_outcome() {
         let others = [
             earlier(json!({"sid": victim.sid})),
             earlier(json!({})),
-            earlier(json!({"sub": "bystander", "email": null})),
+            earlier(json!({"sub": "bystander", "email": "bystander@example.com"})),
         ];
         let tokens: Vec<_> = [&victim].into_iter().chain(&others).map(|user| &user.token).collect();
         let streams = join_all(tokens.iter().map(|token| stand.client.open(SSE, token))).await;

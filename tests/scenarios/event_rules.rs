@@ -47,6 +47,7 @@ async fn each_event_type_has_its_default_action() {
         plain("https://schemas.openid.net/secevent/oauth/event-type", "tokens-revoked", true),
         plain("https://schemas.openid.net/secevent/oauth/event-type", "token-revoked", false),
         plain("https://events.example.com", "session-revoked", false),
+        varied("session-revoked", json!({"event_timestamp": 0}), true),
         credential("pin", "revoke", true),
         credential("pin", "delete", true),
         credential("password", "update", true),

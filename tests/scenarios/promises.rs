@@ -62,14 +62,15 @@ async fn nobody_else() {
         let mut grpc = vec![stand.envoy.client().grpc(); 400];
         // Some are cancelled before they reach the processor, and some after.
         let calls = join_all(grpc.iter_mut().map(|grpc| grpc.watch(call(&mallory.token, Pace { every_ms: 0 }))));
-        let _ = tokio::time::timeout(Duration::from_millis(20 + burst * 5), calls).await;
+        let patience = if burst % 10 == 0 { streamcut_eval::PATIENCE } else { Duration::from_millis(20 + burst * 5) };
+        let _ = tokio::time::timeout(patience, calls).await;
     }
-    stand.replica().revoke(json!({"sub": "mallory"})).await;
+    stand.replica().reaches("streamcut_streams_held", 300.0).await;
 
     all_flow(&bystanders).await;
     assert_eq!(stand.replica().metric("streamcut_cuts_total cause=\"lost\"").await, 0.0);
     assert!(
-        stand.replica().metric("streamcut_admissions_total").await > 700.0,
+        stand.replica().metric("streamcut_admissions_total").await >= 1500.0,
         "the bursts should reach the processor"
     );
 }

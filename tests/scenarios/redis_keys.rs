@@ -78,17 +78,18 @@ async fn somebody_elses_deny_key_is_left_alone_and_keeps_nothing_from_being_stor
     let redis = Redis::start().await;
     redis.run(&["SET", "deny:sub:alice", "1"]).await;
     redis.run(&["HSET", "deny:sub:bob", "a", "b"]).await;
-    redis.run(&["SET", "deny:sub:carol", r#"{"streamcut":1,"rec"#]).await;
+    redis.run(&["SET", "deny:streamcut:sub:carol", r#"{"streamcut":1,"rec"#]).await;
     let mut stand = plan().await.with_fleet(1, &redis.url()).start().await;
-    let subs = ["alice", "bob", "carol"];
+    let subs = ["alice", "bob", "carol", "dave"];
     let tokens = subs.map(|sub| stand.provider.sign_in(sub).token);
 
     for sub in subs {
         stand.replica().revoke(json!({"sub": sub})).await;
     }
+    redis.run(&["SET", "deny:sub:dave", "overwritten"]).await;
     stand.replicas[0].start().await;
 
-    assert_eq!(join_all(tokens.iter().map(|token| stand.replica().verdict_on(token))).await, ["revoked"; 3]);
+    assert_eq!(join_all(tokens.iter().map(|token| stand.replica().verdict_on(token))).await, ["revoked"; 4]);
     assert_eq!(redis.call::<String>(&["GET", "deny:sub:alice"]).await, "1");
 }
 
@@ -100,7 +101,7 @@ async fn format_1_opens_and_a_newer_format_is_refused_by_name() {
         {"rule":{"block":{"until":null}},"at":1700000000000,"source":{"operator":"on-call"},"reason":"laptop stolen"},
         {"rule":"issued_before","at":1700000000000,"source":{"transmitter":"https://idp.example.com"},"reason":""},
         {"rule":"lift","at":1600000000000,"source":"published","reason":""}]}]}"#;
-    redis.run(&["SET", "deny:sub:alice", stored]).await;
+    redis.run(&["SET", "deny:streamcut:sub:alice", stored]).await;
     let mut replica = plan.replica("one", json!({}));
     replica.start().await;
     assert_eq!(replica.verdict_on(&plan.provider.sign_in("alice").token).await, "revoked");
@@ -129,7 +130,7 @@ async fn expired_records_leave_memory_redis_and_the_log() {
     stand.replica().reaches("streamcut_records", 1.0).await;
     eventually("the log is empty", async || redis.call::<u64>(&["XLEN", "streamcut:log"]).await == 0).await;
     eventually("only the block is left", async || {
-        redis.call::<Vec<String>>(&["KEYS", "deny:*"]).await == ["deny:sub:bob"]
+        redis.call::<Vec<String>>(&["KEYS", "deny:sub:*"]).await == ["deny:sub:bob"]
     })
     .await;
     assert_eq!(stand.replica().metric("streamcut_store_syncs_total").await, 1.0);

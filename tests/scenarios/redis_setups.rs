@@ -58,7 +58,7 @@ async fn the_manuals_least_acl_is_enough() {
     stand.replica().save();
     let run = stand.replica().run(&["check"], "").await;
     assert!(
-        run.status == 1 && run.stdout.contains("authentication") && !run.stdout.contains("the-wrong-password"),
+        run.status == 1 && run.stdout.contains("WRONGPASS") && !run.stdout.contains("the-wrong-password"),
         "{run:?}"
     );
 }

@@ -58,9 +58,12 @@ async fn a_block_keeps_new_tokens_out_until_it_is_lifted_or_runs_out() {
     let stand = plan().await.with_issuer(json!({"clock_skew": "0s"})).start().await;
     let fresh = |sub| stand.provider.sign_in(sub).token;
     stand.replica().revoke(json!({"sub": "alice", "block": true, "issuer": "*"})).await;
+    stand.replica().revoke(json!({"sid": "stolen", "block": true, "for": "1s"})).await;
     stand.replica().revoke(json!({"sub": "bob", "block": true, "for": "2s"})).await;
 
     eventually("bob's block runs out", async || stand.client.knock(&fresh("bob")).await == "admitted").await;
+    let refreshed = stand.provider.sign_in_with("carol", json!({"sid": "stolen"})).token;
+    assert_eq!(stand.client.knock(&refreshed).await, "401 revoked", "a session stays revoked after its block");
     let while_blocked = fresh("alice");
     assert_eq!(stand.client.knock(&while_blocked).await, "401 revoked");
 

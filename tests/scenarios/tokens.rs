@@ -165,10 +165,10 @@ async fn claims_can_come_from_envoys_jwt_authn() {
         "rules": [{"match": {"prefix": "/"}, "requires": {"provider_name": "idp"}}],
     }});
     let stand = plan.with_envoy(Bootstrap::shipped("messages").with_first_filter(filter)).start().await;
-    let token = stand.provider.sign_in_with("alice", json!({"sub": 1234567})).token;
+    let token = stand.provider.sign_in_with("alice", json!({"sid": 1234567})).token;
     let feed = stand.client.open(SSE, &token).await;
 
-    stand.replica().revoke(json!({"sub": "1234567"})).await;
+    stand.replica().revoke(json!({"sid": "1234567"})).await;
 
     feed.ends().await;
     assert_eq!(stand.client.knock(&token).await, "401 revoked");
@@ -216,4 +216,16 @@ async fn a_stream_outlives_its_token_unless_expiry_grace_is_set() {
     );
     strict.replica().reaches("streamcut_cuts_total cause=\"expired\"", 20.0).await;
     outliving.flows().await;
+}
+
+#[tokio::test]
+async fn a_preflight_cannot_turn_into_a_stream() {
+    for mode in MODES {
+        let stand = plan().await.in_mode(mode).start().await;
+        let preflight =
+            |path| Request::options(path).header("origin", "null").header("access-control-request-method", "GET");
+        let (plain, endless) = tokio::join!(stand.client.feed(preflight("/")), stand.client.feed(preflight("/events")));
+        assert_eq!(plain.unwrap().ends().await.error, None);
+        assert!(endless.unwrap().ends().await.error.is_some());
+    }
 }

@@ -1,7 +1,7 @@
 //! How records lie in `deny:*` keys.
 //!
-//! Each claim and value has a key of our own, and three claims also have the paper's. A record goes under the paper's
-//! key where another authoriser would read that key rightly, and where nobody else has taken it.
+//! Each claim and value has a key of our own, which is the only one that is loaded. Three claims also have the paper's
+//! key, which gets a copy where another authoriser would read it rightly, and where nobody else has taken it.
 
 use std::collections::BTreeMap;
 
@@ -67,7 +67,7 @@ impl<'a> Batch<'a> {
         for (&(claim, _), incoming) in &self.0 {
             let own = found.next().unwrap_or_default();
             let papers = has_papers_key(claim).then(|| found.next().unwrap_or_default());
-            let known = decode(own).into_iter().chain(papers.map(decode).unwrap_or_default());
+            let known = decode(own).into_iter();
             let mut by_issuer = BTreeMap::<String, Revocation>::new();
             for revocation in known.chain(incoming.iter().copied().cloned()) {
                 let slot = by_issuer.entry(revocation.selector.issuer.clone());
@@ -77,12 +77,11 @@ impl<'a> Batch<'a> {
             merged.extend(by_issuer.values().filter(is_incoming).cloned());
 
             let is_free = papers.is_some_and(|text| text != FOREIGN.as_bytes());
-            let suits_papers = |record: &Revocation| is_free && (*claim == Claim::Subject || record.record.is_whole());
-            let live = by_issuer.into_values().filter(|revocation| !revocation.record.is_expired(now));
-            let (for_papers, for_own) = live.partition(suits_papers);
-            for (text, records) in [(own, for_own)].into_iter().chain(papers.map(|papers| (papers, for_papers))) {
-                updates.push(update(text, records, now));
-            }
+            let suits_papers = |record: &&Revocation| is_free && (*claim == Claim::Subject || record.record.is_whole());
+            let live: Vec<_> =
+                by_issuer.into_values().filter(|revocation| !revocation.record.is_expired(now)).collect();
+            let copy = papers.map(|papers| update(papers, live.iter().filter(suits_papers).cloned().collect(), now));
+            updates.extend([update(own, live, now)].into_iter().chain(copy));
         }
         (updates, merged)
     }
