@@ -65,6 +65,18 @@ mod prelude {
         feeds
     }
 
+    /// In messages mode these releases hold headers back until the first message.
+    pub async fn stalls_on_silence(stand: &Stand, mode: &str) -> bool {
+        mode == "messages" && stand.envoy.version().await.starts_with("1.39.")
+    }
+
+    /// One busy stream of each kind. Over HTTP/2, a WebSocket's handshake is among what stalls.
+    pub async fn one_of_each_kind(stand: &Stand, mode: &str, token: &str) -> Vec<Stream> {
+        let stalls = stalls_on_silence(stand, mode).await;
+        let kinds = EVERY_KIND.into_iter().filter(|&kind| !stalls || kind != Kind::WebSocket(Version::HTTP_2));
+        join_all(kinds.map(|kind| stand.client.open(kind, token))).await
+    }
+
     pub async fn all_end(streams: &[Stream]) {
         join_all(streams.iter().map(Stream::ends)).await;
     }

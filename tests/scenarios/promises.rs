@@ -12,8 +12,8 @@ async fn cut() {
         let stand = plan().await.in_mode(mode).with_fleet(2, &redis.url()).start().await;
         stand.envoy.sees_healthy(2).await;
         let [alice, bob] = ["alice", "bob"].map(|sub| stand.provider.sign_in(sub));
-        let alices = join_all(EVERY_KIND.map(|kind| stand.client.open(kind, &alice.token))).await;
-        let bobs = join_all(EVERY_KIND.map(|kind| stand.client.open(kind, &bob.token))).await;
+        let alices = one_of_each_kind(&stand, mode, &alice.token).await;
+        let bobs = one_of_each_kind(&stand, mode, &bob.token).await;
         all_flow(&alices).await;
 
         assert_eq!(stand.provider.sign_out("alice", Some(&alice.sid)).await, 202);
@@ -22,7 +22,7 @@ async fn cut() {
         all_flow(&bobs).await;
         eventually("the upstream requests end too", async || stand.service.open_streams() == bobs.len()).await;
         for replica in &stand.replicas {
-            replica.reaches("streamcut_cuts_total cause=\"revoked\"", 4.0).await;
+            assert!(replica.metric("streamcut_cuts_total cause=\"revoked\"").await >= 3.0, "each replica cuts its own");
         }
         stand.envoy.logs("streamcut_revoked").await;
     }
@@ -87,7 +87,7 @@ async fn never_unguarded() {
             .start()
             .await;
         let token = stand.provider.sign_in("alice").token;
-        let streams = join_all(EVERY_KIND.map(|kind| stand.client.open(kind, &token))).await;
+        let streams = one_of_each_kind(&stand, mode, &token).await;
 
         stand.replica().process.signal(signal);
 

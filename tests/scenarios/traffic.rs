@@ -15,11 +15,6 @@ fn message(payload: &[u8]) -> Message {
     Message { payload: payload.to_vec(), sent_at_micros: 0 }
 }
 
-/// These releases hold headers back until the first message, in messages mode.
-pub async fn stalls_on_silence(stand: &Stand, mode: &str) -> bool {
-    mode == "messages" && stand.envoy.version().await.starts_with("1.39.")
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn every_kind_of_call_arrives_byte_for_byte() {
     for mode in MODES {
@@ -50,6 +45,9 @@ async fn every_kind_of_call_arrives_byte_for_byte() {
                     .send(bearer(path, &token).method("POST").version(version), Body::from(large.clone()))
                     .await;
                 assert!(body_of(response.unwrap()).await == large, "{path} over {version:?}, {mode}");
+            }
+            if version == Version::HTTP_2 && stalls_on_silence(&stand, mode).await {
+                continue;
             }
             let mut socket = stand.client.socket(bearer("/ws?every_ms=0", &token).version(version)).await.unwrap();
             socket.send(large.clone().into()).await.unwrap();
