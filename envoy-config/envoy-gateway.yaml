@@ -33,10 +33,18 @@ spec:
         # Ends the streams of a replica that has frozen. The timeout must be the shorter, and the sum at most 15 s.
         http2:
           connectionKeepalive: { interval: 7s, timeout: 6s }
-        # Tells Envoy of a replica that is draining or stale.
+        # Tells Envoy of a replica that is draining or stale. Not GRPC: that check would send the cluster's name,
+        # which has slashes, as its authority, and would never pass.
         healthCheck:
           panicThreshold: 0
-          active: { type: GRPC, interval: 1s, timeout: 5s, unhealthyThreshold: 2, healthyThreshold: 1 }
+          active:
+            type: HTTP
+            http: { hostname: streamcut, path: /readyz }
+            overrides: { port: 9004 }
+            interval: 1s
+            timeout: 5s
+            unhealthyThreshold: 2
+            healthyThreshold: 1
 ---
 apiVersion: gateway.networking.k8s.io/v1beta1
 kind: ReferenceGrant

@@ -125,6 +125,8 @@ class Scenario:
         expect(listing and "items" in listing, "the admin port did not answer")
         release.kubectl("scale", "statefulset/streamcut-redis", "--replicas=1")
         wait_for("the event to be written late", lambda: self.demo.is_revoked(token), 120)
+        wait_for("both pods to be back", lambda: release.streamcut("streams", check=False)["complete"], 60)
+        self.revoked.append(token)
         self.expect_promises_kept()
         report("Redis away", "stale pods ended every stream, took an event and an admin call, then recovered")
 

@@ -57,6 +57,7 @@ BAD = [
     ("demo.enabled trusts", (*SIDECAR, DEMO)),
     ("config.tls.events", (DEMO, *tls_on("events"))),
     ("config.tls.processor", (*LEAST, *SIDECAR, *tls_on("processor"))),
+    ("config.tls.metrics", (*LEAST, *GATEWAY, *tls_on("metrics"))),
     ("serviceMonitor.enabled", (*LEAST, *tls_on("metrics"), "serviceMonitor.enabled=true")),
     ("client_ca_file", (*LEAST, *tls_on("metrics"), "config.tls.metrics.client_ca_file=/secrets/tls/tls.crt")),
     ("ingress.host", (*LEAST, "ingress.enabled=true")),

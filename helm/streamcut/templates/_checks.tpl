@@ -30,6 +30,8 @@
     "serviceMonitor.enabled scrapes in plain text: with config.tls.metrics, write your own ServiceMonitor")
   (list (and $tls.processor $istio)
     "istio calls streamcut in plain text: with config.tls.processor, add a transport_socket to envoy-config/istio.yaml and apply that")
+  (list (and $v.envoyGateway.gateways (or $tls.processor $tls.metrics))
+    "envoyGateway calls streamcut in plain text, so it does not go with config.tls.processor or config.tls.metrics")
   (list (and $v.ingress.enabled (not $v.ingress.host)) "ingress.host is required when ingress.enabled is true")
   (list (and $v.httpRoute.enabled (not $v.httpRoute.host)) "httpRoute.host is required when httpRoute.enabled is true")
   (list (and $v.httpRoute.enabled (not $v.httpRoute.parentRefs)) "httpRoute.parentRefs is required when httpRoute.enabled is true")

@@ -42,7 +42,14 @@ spec:
           connectionKeepalive: { interval: 7s, timeout: 6s }
         healthCheck:
           panicThreshold: 0
-          active: { type: GRPC, interval: 1s, timeout: 5s, unhealthyThreshold: 2, healthyThreshold: 1 }
+          active:
+            type: HTTP
+            http: { hostname: streamcut, path: /readyz }
+            overrides: { port: 9004 }
+            interval: 1s
+            timeout: 5s
+            unhealthyThreshold: 2
+            healthyThreshold: 1
 {{- end }}
 
 {{- with omit $namespaces .Release.Namespace }}

@@ -18,6 +18,12 @@ spec:
         {{- toYaml . | nindent 8 }}
     {{- end }}
     {{- end }}
+    {{- if .Values.envoyGateway.gateways }}
+    # Envoy Gateway's health check.
+    - ports: [{ port: 9004 }]
+      from:
+        {{- toYaml .Values.networkPolicy.processorFrom | nindent 8 }}
+    {{- end }}
 {{- if .Values.redis.enabled }}
 ---
 apiVersion: networking.k8s.io/v1
