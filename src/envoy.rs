@@ -4,7 +4,6 @@ mod channel;
 pub mod check;
 mod codec;
 pub mod config;
-mod dump;
 mod opening;
 mod replies;
 mod server;

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::credentials::{Api, Credentials};
 use super::{MAX_LOGGED_BYTES, Receiver, Refused, Transmitter};
 use crate::keys::{Claims, Web, ssf_metadata};
-use crate::settings::Section;
+use crate::settings::{Secret, Section};
 use crate::telemetry::Metrics;
 use crate::text::{clip, random_id, short_digest};
 
@@ -127,11 +127,19 @@ impl Receiver {
             return tokio::select! { failed = self.poll(transmitter, &api, url) => failed, never = call_it_healthy => never };
         }
         let metadata = ssf_metadata(web, transmitter.issuer()).await?;
+        let secret = || transmitter.settings.authorization.as_ref().map(Secret::reveal);
+        let registered = secret();
         let stream = set_up(transmitter, settings, &api, &metadata).await?;
         warn_of_silence(transmitter, &metadata, &stream);
         let watch = self.watch(transmitter, settings, &api, &metadata, &stream);
         if matches!(settings.delivery, Delivery::Push(_)) {
-            return watch.await;
+            let rotated = async {
+                while secret() == registered {
+                    sleep(Duration::from_millis(500)).await;
+                }
+                Err("the authorization secret has changed, so the stream is being updated".to_owned())
+            };
+            return tokio::select! { failed = watch => failed, rotated = rotated => rotated };
         }
         let url = stream["delivery"]["endpoint_url"].as_str().ok_or("the stream has no endpoint_url to poll")?;
         tokio::select! { failed = self.poll(transmitter, &api, url) => failed, failed = watch => failed }

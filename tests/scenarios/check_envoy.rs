@@ -135,3 +135,46 @@ async fn what_is_meant_is_no_finding_and_another_processor_is_no_guard() {
         assert_eq!(found.first().map(|(code, _)| &**code), first_finding);
     }
 }
+
+#[tokio::test]
+async fn routes_and_filters_that_came_by_xds_are_read_too() {
+    let stand = stand().await;
+    let by_file = |name: &str, kind: &str, resource: Value| {
+        let resources = json!({"resources": [merged(resource, json!({"@type": format!("type.googleapis.com/envoy.config.{kind}")}))]});
+        json!({"path_config_source": {"path": stand.replica().process.write(name, resources.to_string())}})
+    };
+    let mut bootstrap = Bootstrap::shipped("headers")
+        .with_filter(json!({"failure_mode_allow": true}))
+        .with_web_route(per_route(json!({"disabled": true})));
+    let manager = bootstrap.manager();
+    let filter = manager["http_filters"][0].take();
+    let discovery = json!({"type_urls": [filter["typed_config"]["@type"]], "config_source": by_file("ecds.json", "core.v3.TypedExtensionConfig", filter.clone())});
+    manager["http_filters"][0] = json!({"name": filter["name"], "config_discovery": discovery});
+    let routes = by_file("rds.json", "route.v3.RouteConfiguration", manager["route_config"].clone());
+    bootstrap = bootstrap
+        .with_manager(json!({"route_config": null, "rds": {"route_config_name": "guarded", "config_source": routes}}));
+    bootstrap.0["node"] = json!({"id": "test", "cluster": "test"});
+
+    let (status, found, _) = findings(stand.replica(), bootstrap, &[]).await;
+
+    assert_eq!(
+        (status, found.iter().map(|(code, _)| &**code).collect::<Vec<_>>()),
+        (1, vec!["fails_open", "disabled_filter"])
+    );
+}
+
+#[tokio::test]
+async fn what_cannot_be_checked_or_guarded_is_said() {
+    let stand = stand().await;
+    let google = json!({"envoy_grpc": null, "google_grpc": {"target_uri": stand.replica().processor.address(), "stat_prefix": "processor"}});
+    let mut plain_tcp = Bootstrap::shipped("headers");
+    let proxy = json!({"@type": "type.googleapis.com/envoy.extensions.filters.network.tcp_proxy.v3.TcpProxy", "stat_prefix": "tcp", "cluster": "web_service"});
+    plain_tcp.0["static_resources"]["listeners"][0]["default_filter_chain"] =
+        json!({"filters": [{"name": "tcp", "typed_config": proxy}]});
+    for (bootstrap, code) in [
+        (Bootstrap::shipped("headers").with_filter(json!({"grpc_service": google})), "google_grpc"),
+        (plain_tcp, "tcp_proxy"),
+    ] {
+        assert_eq!(findings(stand.replica(), bootstrap, &[]).await.1[0].0, code);
+    }
+}

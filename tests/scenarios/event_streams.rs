@@ -19,9 +19,10 @@ async fn a_fleet_creates_one_push_stream_with_a_secret_and_verifies_it() {
         "push_url": replicas[1].events.url("/ssf/events"), "verify_every": "2s",
         "token_url": format!("{}/token", plan.provider.issuer), "client_id": CLIENT_ID, "client_secret": CLIENT_SECRET,
     });
+    let secret = replicas[0].process.write("secret", "a-secret-for-pushes");
     for replica in &mut replicas {
         replica.settings["transmitters"][0] =
-            plan.provider.as_transmitter(json!({"authorization": "a-secret-for-pushes", "stream": stream}));
+            plan.provider.as_transmitter(json!({"authorization_file": secret, "stream": stream}));
         replica.save();
     }
     let stand = plan.start_with(replicas).await;
@@ -35,6 +36,9 @@ async fn a_fleet_creates_one_push_stream_with_a_secret_and_verifies_it() {
 
     stand.provider.streams.lock().granted_tokens.clear();
     eventually("it gets a new token", async || !stand.provider.streams.lock().granted_tokens.is_empty()).await;
+    stand.replica().process.write("secret", "rotated");
+    let registered = || stand.provider.streams.lock().configurations[0]["delivery"]["authorization_header"].clone();
+    eventually("the transmitter is told of a new secret", async || registered() == "Bearer rotated").await;
     let streams = stand.provider.streams.lock().configurations.clone();
     assert_eq!(streams.len(), 1);
     assert_has(&streams[0]["events_requested"], &format!("{RISC}/account-disabled"));
@@ -117,4 +121,24 @@ async fn a_quiet_paused_or_failing_transmitter_shows_in_the_log_and_a_metric() {
     stand.provider.streams.lock().configurations.clear();
     eventually("a deleted stream is made again", async || stand.provider.streams.lock().configurations.len() == 1)
         .await;
+}
+
+#[tokio::test]
+async fn a_stream_made_by_hand_is_polled_and_discovery_names_the_critical_members() {
+    let plan = plan().await;
+    let by_hand = json!({"stream_id": "by-hand", "delivery": {"method": "urn:ietf:rfc:8936"}});
+    plan.provider.streams.lock().configurations.push(by_hand.clone());
+    plan.provider.streams.lock().metadata.insert("critical_subject_members".into(), json!(["device"]));
+    let stream = json!({"token": MANAGEMENT_TOKEN, "poll_url": format!("{}/ssf/poll/by-hand", plan.provider.issuer)});
+    let stand = plan.with_transmitter(json!({"stream": stream})).start().await;
+    let (provider, alice, bob) = (&stand.provider, feed_of(&stand, "alice").await, feed_of(&stand, "bob").await);
+    let on_a_device = json!({"user": provider.user("bob"), "device": {"format": "opaque", "id": "d-1"}});
+
+    provider.transmit(&provider.set(&provider.event(&format!("{CAEP}/session-revoked"), on_a_device, json!({})))).await;
+    provider.transmit(&provider.session_revoked("alice", None)).await;
+
+    alice.ends().await;
+    stand.replica().logs("map its critical member").await;
+    bob.flows().await;
+    assert_eq!(provider.streams.lock().configurations, [by_hand]);
 }

@@ -61,7 +61,7 @@ async fn nobody_else() {
     for burst in 0..30 {
         let mut grpc = vec![stand.envoy.client().grpc(); 400];
         // Some are cancelled before they reach the processor, and some after.
-        let calls = join_all(grpc.iter_mut().map(|grpc| grpc.watch(call(&mallory.token, Pace { every_ms: 0 }))));
+        let calls = join_all(grpc.iter_mut().map(|grpc| grpc.watch(call(&mallory.token, Pace { every_ms: 500 }))));
         let patience = if burst % 10 == 0 { streamcut_eval::PATIENCE } else { Duration::from_millis(20 + burst * 5) };
         let _ = tokio::time::timeout(patience, calls).await;
     }

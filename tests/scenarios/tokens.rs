@@ -229,3 +229,12 @@ async fn a_preflight_cannot_turn_into_a_stream() {
         assert!(endless.unwrap().ends().await.error.is_some());
     }
 }
+
+#[tokio::test]
+async fn a_jwks_url_needs_no_discovery() {
+    let plan = plan().await;
+    let issuer = json!({"issuer": "urn:no-such-place", "audiences": ["api"], "jwks_url": format!("{}/jwks", plan.provider.issuer)});
+    let stand = plan.with(json!({"issuers": [issuer], "transmitters": []})).start().await;
+    let token = stand.provider.sign_in_with("alice", json!({"iss": "urn:no-such-place"})).token;
+    assert_eq!(stand.client.knock(&token).await, "admitted");
+}

@@ -1,0 +1,206 @@
+//! What is wrong with a filter, a processing mode, a cluster or a route, once the walk has found it.
+
+use serde_json::Value;
+
+use super::Inspector;
+use super::dump::{items, seconds, text};
+
+impl Inspector<'_> {
+    pub(super) fn filter(&mut self, place: &str, config: &Value) {
+        if config["observability_mode"] == true {
+            self.unguarded(
+                "observability_mode",
+                place,
+                "Envoy ignores what streamcut says",
+                "remove observability_mode",
+            );
+        }
+        if config["disable_immediate_response"] == true {
+            self.warn(
+                "no_immediate_response",
+                place,
+                "refusals and cuts lose their cause",
+                "remove disable_immediate_response",
+            );
+        }
+        let timeout = seconds(&config["message_timeout"]).unwrap_or(0.2);
+        if timeout < 5.0 {
+            self.warn(
+                "message_timeout",
+                place,
+                format!("a pause of {timeout} s ends a stream"),
+                "set message_timeout: 10s",
+            );
+        }
+        if config.get("status_on_error").is_none() {
+            self.warn(
+                "status_on_error",
+                place,
+                "with streamcut down, clients get 500",
+                "set status_on_error: {code: ServiceUnavailable}",
+            );
+        }
+        let mut forwarded = items(&config["metadata_options"]["forwarding_namespaces"]["untyped"]);
+        if self.expected.reads_jwt_authn && forwarded.all(|namespace| namespace != "envoy.filters.http.jwt_authn") {
+            let fix = "add envoy.filters.http.jwt_authn to metadata_options.forwarding_namespaces.untyped";
+            self.unguarded("jwt_authn_metadata", place, "jwt_authn's claims do not reach streamcut", fix);
+        }
+    }
+
+    pub(super) fn mode(&mut self, place: &str, config: &Value, mode: &Value) {
+        const FIX: &str = "use a processing_mode from `streamcut envoy-config`";
+        let bodies = ["request_body_mode", "response_body_mode"].map(|name| mode[name].as_str().unwrap_or("NONE"));
+        let does_not_wait = config["send_body_without_waiting_for_header_response"] == true;
+        let can_be_repaired =
+            config["allow_mode_override"] == true && !does_not_wait && config.get("allowed_override_modes").is_none();
+        if mode["request_header_mode"] == "SKIP" {
+            self.unguarded("skips_request_headers", place, "streamcut never sees the token", FIX);
+        }
+        if mode["response_trailer_mode"] != "SEND" && bodies[1] != "STREAMED" && !can_be_repaired {
+            let fix = "set response_trailer_mode: SEND, or allow_mode_override: true";
+            self.unguarded("channel_closes", place, "Envoy closes the channel while the stream runs on", fix);
+        }
+        for body in bodies {
+            match body {
+                "NONE" => {}
+                "STREAMED" if self.version.is_some_and(|version| ((1, 38, 4)..(1, 40, 0)).contains(&version)) => {
+                    let problem = "this Envoy may hold headers back until the first message, so a stream that begins in silence hangs";
+                    self.warn("stalling_version", place, problem, "use headers mode, or Envoy 1.40");
+                }
+                "STREAMED" => {}
+                "BUFFERED" | "BUFFERED_PARTIAL" => {
+                    self.warn("buffered_body", place, "a buffered body stalls streams and upgrades", FIX)
+                }
+                other => self.unguarded(
+                    "unsupported_body_mode",
+                    place,
+                    format!("streamcut refuses requests in {other} mode"),
+                    FIX,
+                ),
+            }
+        }
+    }
+
+    pub(super) fn service(&mut self, place: &str, service: &Value) {
+        if seconds(&service["timeout"]).is_some_and(|timeout| timeout > 0.0) {
+            self.warn(
+                "channel_timeout",
+                place,
+                "grpc_service.timeout ends every stream that lasts as long",
+                "remove it",
+            );
+        }
+        let Some(grpc) = service.get("envoy_grpc") else {
+            return self.unguarded("google_grpc", place, "google_grpc's keepalive cannot be checked", "use envoy_grpc");
+        };
+        let name = text(&grpc["cluster_name"]);
+        if grpc.get("authority").is_none() && name.contains(['|', '/']) {
+            self.unguarded(
+                "no_authority",
+                place,
+                "the cluster's name is no valid :authority, so every call fails",
+                "set envoy_grpc.authority",
+            );
+        }
+        match self.dump.cluster(name) {
+            Some(cluster) => self.cluster(name, cluster),
+            None => self.unguarded(
+                "no_cluster",
+                place,
+                format!("there is no cluster {name}"),
+                "add the cluster from `streamcut envoy-config`",
+            ),
+        }
+    }
+
+    fn cluster(&mut self, name: &str, cluster: &Value) {
+        let place = &format!("cluster {name}");
+        let mut thresholds = items(&cluster["circuit_breakers"]["thresholds"]);
+        let breaker = thresholds.find(|threshold| threshold["priority"] != "HIGH").unwrap_or(&Value::Null);
+        let least = ["max_requests", "max_pending_requests"]
+            .map(|limit| breaker[limit].as_u64().unwrap_or(1024))
+            .into_iter()
+            .min();
+        if let Some(limit) = least.filter(|&limit| limit <= 1024) {
+            let fix = "raise max_requests and max_pending_requests under circuit_breakers";
+            self.warn("circuit_breaker", place, format!("its breaker refuses streams past {limit}"), fix);
+        }
+        let options =
+            &cluster["typed_extension_protocol_options"]["envoy.extensions.upstreams.http.v3.HttpProtocolOptions"];
+        let places =
+            ["explicit_http_config", "auto_config", "use_downstream_protocol_config"].map(|kind| &options[kind]);
+        let http2 = places
+            .into_iter()
+            .chain([cluster])
+            .find_map(|place| place.get("http2_protocol_options"))
+            .unwrap_or(&Value::Null);
+        let fix = "set http2_protocol_options.connection_keepalive: {interval: 4s, timeout: 10s}";
+        match ["interval", "timeout"].map(|name| seconds(&http2["connection_keepalive"][name])) {
+            [Some(interval), Some(timeout)] if interval + timeout > 15.0 => {
+                self.unguarded("slow_keepalive", place, "a frozen replica's streams can outlast its lease", fix);
+            }
+            [Some(_), Some(timeout)] if timeout < 2.0 => {
+                self.warn("tight_keepalive", place, "a busy moment would end every stream", fix)
+            }
+            [Some(_), Some(_)] => {}
+            _ => self.unguarded("no_keepalive", place, "the streams of a frozen replica stay open", fix),
+        }
+        let common = &options["common_http_protocol_options"];
+        if seconds(&common["max_stream_duration"]).is_some_and(|duration| duration > 0.0) {
+            self.warn(
+                "channel_timeout",
+                place,
+                "max_stream_duration ends every stream that lasts as long",
+                "remove it",
+            );
+        }
+        if cluster["close_connections_on_host_health_failure"] == true
+            || cluster["close_connections_on_host_set_change"] == true
+        {
+            let fix = "remove close_connections_on_host_health_failure and close_connections_on_host_set_change";
+            self.warn(
+                "closes_connections",
+                place,
+                "a failed health check or a change of hosts can end streams at once",
+                fix,
+            );
+        }
+        if cluster.get("health_checks").is_none() && cluster["type"] != "EDS" {
+            self.warn(
+                "no_health_check",
+                place,
+                "Envoy goes on calling a replica that is draining or stale",
+                "add a grpc_health_check",
+            );
+        }
+        if self.dump.is_dynamic_cluster(name) {
+            self.warn(
+                "dynamic_cluster",
+                place,
+                "any CDS update to it ends every held stream",
+                "make it static, or change it rarely",
+            );
+        }
+    }
+
+    pub(super) fn timeouts(&mut self, place: &str, manager: &Value, action: &Value) {
+        let timeout = seconds(&action["timeout"]).unwrap_or(15.0);
+        if timeout > 0.0 {
+            self.warn(
+                "route_timeout",
+                place,
+                format!("Envoy ends a response after {timeout} s"),
+                "set timeout: 0s on routes that stream",
+            );
+        }
+        let idle = seconds(&action["idle_timeout"]).or(seconds(&manager["stream_idle_timeout"])).unwrap_or(300.0);
+        if idle > 0.0 && idle <= 300.0 {
+            self.warn(
+                "idle_timeout",
+                place,
+                format!("Envoy ends a stream that is idle for {idle} s"),
+                "raise stream_idle_timeout",
+            );
+        }
+    }
+}
