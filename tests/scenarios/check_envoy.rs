@@ -37,10 +37,15 @@ async fn each_mistake_is_named_with_its_place_and_its_fix() {
     let stand = stand().await;
     let good = || Bootstrap::shipped("headers");
     let router = good().manager()["http_filters"][1].clone();
-    let keepalive = |keepalive: Value| {
-        let options = json!({"explicit_http_config": {"http2_protocol_options": {"connection_keepalive": keepalive}}});
+    let protocol = |options: Value| {
         good().with_cluster(json!({"typed_extension_protocol_options": {"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": options}}))
     };
+    let keepalive = |keepalive: Value| {
+        protocol(json!({"explicit_http_config": {"http2_protocol_options": {"connection_keepalive": keepalive}}}))
+    };
+    let mut nameless_check =
+        good().with_filter(json!({"grpc_service": {"envoy_grpc": {"cluster_name": "a/streamcut"}}}));
+    nameless_check.0["static_resources"]["clusters"][0]["health_checks"][0]["grpc_health_check"] = json!({});
     let mode = |mode: Value| good().with_filter(json!({"processing_mode": mode}));
     let oddly_named =
         json!({"grpc_service": {"envoy_grpc": {"cluster_name": "outbound|9001||streamcut", "authority": null}}});
@@ -84,6 +89,7 @@ async fn each_mistake_is_named_with_its_place_and_its_fix() {
             listener,
             good().with_filter(oddly_named).with_cluster(json!({"name": "outbound|9001||streamcut"})),
         ),
+        (1, "no_authority", "cluster a/streamcut:", nameless_check.with_cluster(json!({"name": "a/streamcut"}))),
         (0, "tight_keepalive", cluster, keepalive(json!({"timeout": "1s"}))),
         (0, "circuit_breaker", cluster, good().with_cluster(json!({"circuit_breakers": null}))),
         (0, "no_health_check", cluster, good().with_cluster(json!({"health_checks": null}))),
@@ -95,7 +101,12 @@ async fn each_mistake_is_named_with_its_place_and_its_fix() {
         ),
         (0, "buffered_body", listener, mode(json!({"request_body_mode": "BUFFERED"}))),
         (0, "message_timeout", listener, good().with_filter(json!({"message_timeout": null}))),
-        (0, "channel_timeout", listener, good().with_filter(json!({"grpc_service": {"timeout": "30s"}}))),
+        (
+            0,
+            "channel_timeout",
+            cluster,
+            protocol(json!({"common_http_protocol_options": {"max_stream_duration": "30s"}})),
+        ),
         (0, "status_on_error", listener, good().with_filter(json!({"status_on_error": null}))),
         (0, "no_immediate_response", listener, good().with_filter(json!({"disable_immediate_response": true}))),
         (0, "delayed_close", listener, good().with_manager(json!({"delayed_close_timeout": null}))),

@@ -82,14 +82,6 @@ impl Inspector<'_> {
     }
 
     pub(super) fn service(&mut self, place: &str, service: &Value) {
-        if seconds(&service["timeout"]).is_some_and(|timeout| timeout > 0.0) {
-            self.warn(
-                "channel_timeout",
-                place,
-                "grpc_service.timeout ends every stream that lasts as long",
-                "remove it",
-            );
-        }
         let Some(grpc) = service.get("envoy_grpc") else {
             return self.unguarded("google_grpc", place, "google_grpc's keepalive cannot be checked", "use envoy_grpc");
         };
@@ -165,7 +157,17 @@ impl Inspector<'_> {
                 fix,
             );
         }
-        if cluster.get("health_checks").is_none() && cluster["type"] != "EDS" {
+        let mut grpc_checks = items(&cluster["health_checks"]).filter_map(|check| check.get("grpc_health_check"));
+        if name.contains(['|', '/']) && grpc_checks.any(|check| check.get("authority").is_none()) {
+            let problem = "the cluster's name is no valid :authority, so no replica is ever healthy";
+            self.unguarded(
+                "no_authority",
+                place,
+                problem,
+                "set grpc_health_check.authority, or check /readyz over HTTP",
+            );
+        }
+        if cluster.get("health_checks").is_none() {
             self.warn(
                 "no_health_check",
                 place,
