@@ -1,5 +1,5 @@
 # Each target installs what it lacks into .tools/, and says so.
-.PHONY: demo test test-envoys lint model chaos chaos-broken interop test-cluster envoy-config build
+.PHONY: demo test test-envoys lint model bench chaos chaos-broken interop test-cluster envoy-config build
 
 ENVOYS := 1.36.2 1.37.0 1.39.3 1.40.2
 # Most scenarios wait for timers, so more of them run at once than there are cores.
@@ -30,6 +30,10 @@ model:
 chaos:
 	cargo build --locked --workspace --release
 	target/release/streamcut-eval chaos target/release/streamcut $(CHAOS)
+
+bench:
+	cargo build --locked --workspace --release
+	target/release/streamcut-eval bench target/release/streamcut
 
 chaos-broken:
 	scripts/chaos-broken

@@ -1,10 +1,12 @@
 //! The test stand: real Envoy, Redis and streamcut as private processes, with a local identity provider, a demo
 //! service and a client. The demo, the tests and the experiments all use it.
 
+pub mod bench;
 pub mod chaos;
 pub mod client;
 pub mod demo;
 pub mod envoy;
+pub mod floor;
 pub mod process;
 pub mod provider;
 pub mod redis;

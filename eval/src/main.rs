@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use clap::Parser;
 use streamcut_eval::provider::Provider;
 use streamcut_eval::service::Service;
-use streamcut_eval::{chaos, demo};
+use streamcut_eval::{bench, chaos, demo, floor};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// The test stand for streamcut
@@ -17,6 +17,13 @@ enum Command {
     },
     /// Run a fleet through faults, and check its promises against what the clients saw
     Chaos(chaos::Settings),
+    /// Measure streamcut beside the floor
+    Bench {
+        /// The streamcut binary
+        streamcut: PathBuf,
+    },
+    /// Run the floor: a processor that only holds channels and cuts them
+    Floor { processor: SocketAddr, control: SocketAddr },
     /// Run the local identity provider. It signs in whoever asks
     Provider {
         #[arg(long, default_value = "127.0.0.1:8081")]
@@ -53,6 +60,8 @@ async fn main() -> anyhow::Result<()> {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo { streamcut } => demo::run(&streamcut).await,
+        Command::Bench { streamcut } => bench::run(&streamcut).await,
+        Command::Floor { processor, control } => floor::run(processor, control).await,
         Command::Chaos(settings) => {
             let report = chaos::run(&settings).await;
             println!("{report}");
