@@ -13,7 +13,7 @@ macro_rules! template {
 pub enum Mode {
     /// Envoy sends every message. If streamcut hangs, data stops
     Messages,
-    /// Envoy sends headers and trailers only. No cost per message
+    /// Envoy sends headers and trailers only. No round trip for each message
     Headers,
 }
 
