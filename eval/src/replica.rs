@@ -139,15 +139,9 @@ impl Replica {
         answer["cause"].as_str().unwrap_or(if answer["admitted"] == true { "admitted" } else { "no answer" }).to_owned()
     }
 
-    pub fn push_request(&self, set: &str) -> reqwest::RequestBuilder {
-        http()
-            .post(self.events.url("/ssf/events"))
-            .header("content-type", "application/secevent+jwt")
-            .body(set.to_owned())
-    }
-
     pub async fn push(&self, set: &str) -> Answer {
-        Answer::to(self.push_request(set)).await
+        let request = http().post(self.events.url("/ssf/events")).header("content-type", "application/secevent+jwt");
+        Answer::to(request.body(set.to_owned())).await
     }
 
     pub async fn log_out(&self, logout_token: &str) -> Answer {

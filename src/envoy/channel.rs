@@ -1,7 +1,8 @@
 //! One ext_proc channel, which stays open for as long as the stream that it guards.
 //!
 //! Envoy lets a stream run on when its channel ends with OK. So this is a stream that tonic polls directly, with no
-//! sender or task whose loss could pass for an end, and only `Phase::LettingGo` ends it without an error.
+//! sender or task whose loss could pass for an end. It ends without an error only in `Phase::LettingGo`, or once
+//! the response itself has ended.
 
 use std::error::Error;
 use std::pin::Pin;
@@ -75,14 +76,13 @@ impl Channel {
     fn cut(&mut self) -> Next {
         let Phase::Holding(held) = std::mem::replace(&mut self.phase, Phase::Ending(None)) else { return broken() };
         let Some(cut) = held.hold.cut() else { return broken() };
+        self.processor.record_cut(held.hold.stream(), cut);
         if !self.processor.settings.enforce {
-            self.processor.record_cut(held.hold.stream(), cut);
             self.phase = Phase::LettingGo;
             return None;
         }
         // Envoy must get no reply after a final one.
         let reply = if held.response_ended { broken() } else { Some(Ok(replies::end(cut.cause.into(), held.is_grpc))) };
-        self.processor.record_cut(held.hold.stream(), cut);
         self.phase = Phase::Ending(Some(held.hold));
         reply
     }

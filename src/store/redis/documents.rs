@@ -67,9 +67,8 @@ impl<'a> Batch<'a> {
         for (&(claim, _), incoming) in &self.0 {
             let own = found.next().unwrap_or_default();
             let papers = has_papers_key(claim).then(|| found.next().unwrap_or_default());
-            let known = decode(own).into_iter();
             let mut by_issuer = BTreeMap::<String, Revocation>::new();
-            for revocation in known.chain(incoming.iter().copied().cloned()) {
+            for revocation in decode(own).into_iter().chain(incoming.iter().copied().cloned()) {
                 let slot = by_issuer.entry(revocation.selector.issuer.clone());
                 slot.and_modify(|known| known.record.merge(&revocation.record)).or_insert(revocation);
             }
