@@ -1,5 +1,6 @@
 # Each target installs what it lacks into .tools/, and says so.
-.PHONY: demo test test-envoys lint model bench chaos chaos-broken interop test-cluster envoy-config build
+.PHONY: demo test test-envoys lint model eval eval-quick bench soak chaos chaos-broken interop test-cluster
+.PHONY: envoy-config build release
 
 ENVOYS := 1.36.2 1.37.0 1.39.3 1.40.2
 # Most scenarios wait for timers, so more of them run at once than there are cores.
@@ -27,13 +28,20 @@ lint:
 model:
 	tla/check
 
-chaos:
-	cargo build --locked --workspace --release
+chaos: release
 	target/release/streamcut-eval chaos target/release/streamcut $(CHAOS)
 
-bench:
-	cargo build --locked --workspace --release
-	target/release/streamcut-eval bench target/release/streamcut
+eval: release
+	target/release/streamcut-eval compare target/release/streamcut $(EVAL)
+
+eval-quick: release
+	target/release/streamcut-eval compare target/release/streamcut --repeats 5 --out target/results/eval-quick
+
+bench: release
+	target/release/streamcut-eval bench target/release/streamcut $(BENCH)
+
+soak: release
+	target/release/streamcut-eval soak target/release/streamcut $(SOAK)
 
 chaos-broken:
 	scripts/chaos-broken
@@ -53,3 +61,6 @@ envoy-config: build
 build:
 	@command -v cargo >/dev/null || { echo "Rust 1.95 or later is needed: install it, then run this again" >&2; exit 2; }
 	cargo build --locked --workspace
+
+release:
+	cargo build --locked --workspace --release

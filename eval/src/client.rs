@@ -177,6 +177,7 @@ pub struct Progress {
     pub messages: u64,
     /// When the service sent the newest message that has arrived, in microseconds.
     pub newest: u64,
+    pub last_arrival: Option<Instant>,
     pub end: Option<End>,
 }
 
@@ -200,7 +201,8 @@ impl Stream {
             let error = loop {
                 match times.next().await {
                     Some(Ok(time)) => report.send_modify(|so_far| {
-                        (so_far.messages, so_far.newest) = (so_far.messages + 1, so_far.newest.max(time))
+                        (so_far.messages, so_far.newest) = (so_far.messages + 1, so_far.newest.max(time));
+                        so_far.last_arrival = Some(Instant::now());
                     }),
                     end => break end.and_then(Result::err),
                 }

@@ -55,6 +55,34 @@ impl Bootstrap {
         self
     }
 
+    /// Puts these in place of streamcut's filter.
+    pub fn with_filters_instead(mut self, filters: Vec<Value>) -> Self {
+        self.manager()["http_filters"].as_array_mut().expect("a list").splice(..1, filters);
+        self
+    }
+
+    /// One file with a listener for each of these, on the port beside it. Each keeps its first cluster to itself.
+    pub fn side_by_side(lanes: impl IntoIterator<Item = (Self, u16)>) -> Self {
+        let mut whole = Self::shipped("headers");
+        whole.0["static_resources"]["clusters"].as_array_mut().expect("a list").remove(0);
+        for (lane, port) in lanes {
+            let (name, cluster) = (format!("lane-{port}"), &lane.0["static_resources"]["clusters"][0]["name"]);
+            let renamed = lane.0["static_resources"]
+                .to_string()
+                .replace(&format!("name\":{cluster}"), &format!("name\":\"{name}\""));
+            let mut resources: Value = serde_json::from_str(&renamed).expect("JSON");
+            merge(
+                &mut resources["listeners"][0],
+                json!({"name": name, "address": {"socket_address": {"port_value": port}}}),
+            );
+            for kind in ["listeners", "clusters"] {
+                whole.0["static_resources"][kind].as_array_mut().expect("a list").push(resources[kind][0].take());
+            }
+        }
+        // The first listener only answers the stand's own probe.
+        whole.with_filters_instead(Vec::new())
+    }
+
     pub fn with_processors(mut self, ports: &[u16]) -> Self {
         let endpoint =
             |port| json!({"endpoint": {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}});

@@ -18,6 +18,27 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::process::{Port, Process};
+
+/// The floor, as a process of its own.
+pub(crate) struct Running {
+    pub process: Process,
+    pub processor: Port,
+    control: Port,
+}
+
+impl Running {
+    pub async fn start() -> Self {
+        let (processor, control) = (Port::reserve(), Port::reserve());
+        let process = Process::of_our_own(&["floor", &processor.address(), &control.address()]);
+        Self { process: process.listening_on(&[&processor, &control]).await, processor, control }
+    }
+
+    pub fn cut(&self, token: &str) -> reqwest::RequestBuilder {
+        crate::http().post(self.control.url("/")).body(format!("Bearer {token}"))
+    }
+}
+
 #[derive(Clone, Default)]
 struct Floor(Arc<Mutex<HashMap<Vec<u8>, CancellationToken>>>);
 

@@ -4,15 +4,20 @@
 pub mod bench;
 pub mod chaos;
 pub mod client;
+pub mod compare;
 pub mod demo;
 pub mod envoy;
 pub mod floor;
+mod pair;
 pub mod process;
 pub mod provider;
 pub mod redis;
 pub mod relay;
 pub mod replica;
+mod report;
+pub mod rivals;
 pub mod service;
+pub mod soak;
 pub mod stand;
 
 pub mod proto {
@@ -50,6 +55,23 @@ pub fn http() -> reqwest::Client {
     let builder = reqwest::Client::builder().tls_certs_only([]).no_proxy().pool_max_idle_per_host(0);
     builder.timeout(PATIENCE).build().expect("a plain client")
 }
+
+/// Keeps its connections, for calls so many that new ones would use up the ports.
+fn http_kept_alive() -> reqwest::Client {
+    reqwest::Client::builder().tls_certs_only([]).no_proxy().timeout(PATIENCE).build().expect("a plain client")
+}
+
+/// Sleeps for a random time in `range`. Tokio's timers fire on whole milliseconds, in step with the service's ticks.
+async fn sleep_at_random(range: std::ops::Range<Duration>) {
+    let time = rand::random_range(range);
+    let _ = tokio::task::spawn_blocking(move || std::thread::sleep(time)).await;
+}
+
+fn millis(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1000.0
+}
+
+const MB: f64 = 1e6;
 
 /// A task that ends with its owner.
 pub type Task<T = ()> = tokio_util::task::AbortOnDropHandle<T>;

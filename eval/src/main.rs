@@ -3,8 +3,9 @@ use std::path::PathBuf;
 
 use clap::Parser;
 use streamcut_eval::provider::Provider;
+use streamcut_eval::rivals::{authoriser, checking_service};
 use streamcut_eval::service::Service;
-use streamcut_eval::{bench, chaos, demo, floor};
+use streamcut_eval::{bench, chaos, compare, demo, floor, soak};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// The test stand for streamcut
@@ -18,10 +19,15 @@ enum Command {
     /// Run a fleet through faults, and check its promises against what the clients saw
     Chaos(chaos::Settings),
     /// Measure streamcut beside the floor
-    Bench {
-        /// The streamcut binary
-        streamcut: PathBuf,
-    },
+    Bench(bench::Settings),
+    /// Sign users out in mid-stream, under streamcut and under its rivals
+    Compare(compare::Settings),
+    /// Open and close streams for an hour, and watch streamcut's memory
+    Soak(soak::Settings),
+    /// Run a rival's event receiver and ext_authz server
+    Authoriser(authoriser::Settings),
+    /// Run the demo service, with a check of the deny list before each message
+    CheckingService(authoriser::Settings),
     /// Run the floor: a processor that only holds channels and cuts them
     Floor { processor: SocketAddr, control: SocketAddr },
     /// Run the local identity provider. It signs in whoever asks
@@ -60,7 +66,11 @@ async fn main() -> anyhow::Result<()> {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo { streamcut } => demo::run(&streamcut).await,
-        Command::Bench { streamcut } => bench::run(&streamcut).await,
+        Command::Bench(settings) => bench::run(&settings).await,
+        Command::Compare(settings) => compare::run(&settings).await,
+        Command::Soak(settings) => soak::run(&settings).await,
+        Command::Authoriser(settings) => authoriser::run(settings).await,
+        Command::CheckingService(settings) => checking_service::run(settings).await,
         Command::Floor { processor, control } => floor::run(processor, control).await,
         Command::Chaos(settings) => {
             let report = chaos::run(&settings).await;

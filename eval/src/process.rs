@@ -4,6 +4,7 @@ use std::fs::File;
 use std::net::{TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 pub use rustix::process::Signal;
 use tempfile::TempDir;
@@ -71,6 +72,11 @@ impl Process {
         Self { command, child: None, folder }
     }
 
+    /// One of `streamcut-eval`'s own commands.
+    pub fn of_our_own(arguments: &[&str]) -> Self {
+        Self::new(&std::env::current_exe().expect("this program's path"), arguments)
+    }
+
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
         let (draft, path) = (self.folder.path().join(".draft"), self.folder.path().join(name));
         std::fs::write(&draft, contents).and_then(|()| std::fs::rename(draft, &path)).expect("the folder takes a file");
@@ -91,8 +97,36 @@ impl Process {
             Some(started.unwrap_or_else(|error| panic!("cannot start {:?}: {error}", self.command.get_program())));
     }
 
+    /// Starts it, and waits until it takes connections on each port.
+    pub async fn listening_on(mut self, ports: &[&Port]) -> Self {
+        self.start();
+        for port in ports {
+            let listens = async || {
+                self.assert_running();
+                tokio::net::TcpStream::connect(port.address()).await.is_ok()
+            };
+            crate::eventually("the program listens", listens).await;
+        }
+        self
+    }
+
     pub fn id(&self) -> u32 {
         self.child.as_ref().expect("it is running").id()
+    }
+
+    pub fn resident_bytes(&self) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).expect("Linux");
+        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok());
+        kib.map(|kib: f64| kib * 1024.0).expect("VmRSS")
+    }
+
+    /// Of the threads that are running now. The scheduler counts nanoseconds, where `stat` counts ticks of 10 ms.
+    pub fn cpu_time(&self) -> Duration {
+        let of_thread = |thread: std::fs::DirEntry| {
+            std::fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
+        };
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).expect("Linux");
+        Duration::from_nanos(threads.flatten().filter_map(of_thread).sum())
     }
 
     pub fn signal(&self, signal: Signal) {

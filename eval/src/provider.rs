@@ -163,7 +163,7 @@ pub fn merged(mut base: Value, changes: Value) -> Value {
     base
 }
 
-async fn push(url: &str, authorization: Option<&str>, set: &str) -> u16 {
+pub(crate) async fn push(url: &str, authorization: Option<&str>, set: &str) -> u16 {
     let mut request = http().post(url).header("content-type", "application/secevent+jwt").body(set.to_owned());
     if let Some(secret) = authorization {
         request = request.header("authorization", secret);

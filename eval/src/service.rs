@@ -16,6 +16,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
+use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::proto::demo_server::{Demo, DemoServer};
@@ -34,6 +35,11 @@ pub struct Service {
 
 impl Service {
     pub async fn start(address: SocketAddr) -> std::io::Result<Self> {
+        Self::wrapped(address, |router| router).await
+    }
+
+    /// `wrap` may add middleware.
+    pub async fn wrapped(address: SocketAddr, wrap: impl FnOnce(Router) -> Router) -> std::io::Result<Self> {
         let (listener, open) = (TcpListener::bind(address).await?, Arc::new(Open::default()));
         let counter = Arc::downgrade(&open.0);
         let grpc = DemoServer::from_arc(open.clone()).max_decoding_message_size(usize::MAX);
@@ -47,7 +53,7 @@ impl Service {
             .route("/public/echo", any(async |body: Body| body_of(body).await))
             .fallback(async || "hello\n")
             .with_state(open);
-        Ok(Self { port: listener.local_addr()?.port(), open: counter, _task: spawn(serve(listener, router)) })
+        Ok(Self { port: listener.local_addr()?.port(), open: counter, _task: spawn(serve(listener, wrap(router))) })
     }
 
     /// As the service sees them.
@@ -83,12 +89,14 @@ async fn body_of(body: Body) -> bytes::Bytes {
 
 /// The time of each tick, in microseconds. With 0 there are none.
 pub(crate) fn ticks(every_ms: u64) -> impl Stream<Item = u64> {
-    stream::repeat(()).then(move |()| async move {
-        if every_ms == 0 {
+    let every = Duration::from_millis(every_ms);
+    // By a schedule, since each sleep overruns. After a stall it goes on from the present.
+    stream::unfold(Instant::now() + every, move |due| async move {
+        if every.is_zero() {
             std::future::pending::<()>().await;
         }
-        tokio::time::sleep(Duration::from_millis(every_ms)).await;
-        now_micros()
+        tokio::time::sleep_until(due).await;
+        Some((now_micros(), (due + every).max(Instant::now())))
     })
 }
 

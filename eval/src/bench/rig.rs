@@ -1,0 +1,97 @@
+//! One Envoy with a listener for each side, and what stands behind it.
+
+use std::path::Path;
+
+use futures_util::future::join_all;
+use serde_json::json;
+
+use super::samples::Side;
+use crate::client::{Client, Kind, Stream};
+use crate::envoy::{Bootstrap, Envoy};
+use crate::floor;
+use crate::pair::Pair;
+use crate::process::{Port, Process};
+use crate::provider::SignIn;
+use crate::rivals::behind_ext_authz;
+use crate::rivals::opa::Opa;
+use crate::service::Service;
+use crate::stand::Plan;
+
+/// Envoy takes 1,024 streams on one connection.
+pub const STREAMS_PER_CONNECTION: usize = 500;
+
+pub struct Rig {
+    pub envoy: Envoy,
+    pub pair: Pair,
+    pub plan: Plan,
+    floor: floor::Running,
+    opa: Option<Opa>,
+    listeners: Vec<(Side, Port)>,
+    pub service: Service,
+}
+
+impl Rig {
+    pub async fn start(streamcut: &Path, sides: &[Side]) -> Self {
+        let plan = Plan::new(streamcut).await;
+        let (pair, floor) = (Pair::start(&plan).await, floor::Running::start().await);
+        let opa = if sides.contains(&Side::Opa) { Some(Opa::start(&plan.provider).await) } else { None };
+        let service = Service::start(([127, 0, 0, 1], 0).into()).await.expect("a loopback port");
+        let calling = |mode, port: &Port| Bootstrap::shipped(mode).with_processors(&[port.number]);
+        let bootstrap = |side| match side {
+            Side::Headers => calling("headers", &pair.holder.processor),
+            Side::Messages | Side::Loaded | Side::Tenth => calling("messages", &pair.holder.processor),
+            Side::FloorHeaders => calling("headers", &floor.processor),
+            Side::FloorMessages => calling("messages", &floor.processor),
+            Side::NoFilter => calling("headers", &floor.processor).with_filters_instead(Vec::new()),
+            Side::Opa => behind_ext_authz(&opa.as_ref().expect("started above").ext_authz),
+        };
+        let listeners: Vec<_> = sides.iter().map(|&side| (side, Port::reserve())).collect();
+        let lanes = listeners.iter().map(|(side, port)| (bootstrap(*side), port.number));
+        let envoy = Envoy::start(Bootstrap::side_by_side(lanes), &[], service.port).await;
+        Self { envoy, pair, plan, floor, opa, listeners, service }
+    }
+
+    /// On a new connection.
+    pub fn client(&self, side: Side) -> Client {
+        let (_, port) = self.listeners.iter().find(|(found, _)| *found == side).expect("a side of this rig");
+        Client::new(port.address())
+    }
+
+    /// The process that Envoy calls.
+    pub fn processor(&self, side: Side) -> Option<&Process> {
+        match side {
+            Side::Headers | Side::Messages | Side::Loaded | Side::Tenth => Some(&self.pair.holder.process),
+            Side::FloorHeaders | Side::FloorMessages => Some(&self.floor.process),
+            Side::Opa => self.opa.as_ref().map(|opa| &opa.process),
+            Side::NoFilter => None,
+        }
+    }
+
+    /// The call that ends the user's streams.
+    pub fn cut(&self, side: Side, user: &SignIn) -> reqwest::RequestBuilder {
+        match side {
+            Side::FloorHeaders | Side::FloorMessages => self.floor.cut(&user.token),
+            _ => self.pair.receiver.admin_post("/v1/revocations", &json!({"sid": user.sid})),
+        }
+    }
+
+    pub fn new_user(&self) -> SignIn {
+        self.plan.provider.sign_in(&crate::random_id())
+    }
+
+    /// A silent stream for each token.
+    pub async fn hold(&self, side: Side, tokens: &[String]) -> Vec<Stream> {
+        let mut streams = Vec::new();
+        for tokens in tokens.chunks(STREAMS_PER_CONNECTION) {
+            let client = self.client(side);
+            let opened = join_all(tokens.iter().map(|token| client.try_open(Kind::Grpc, token, 0))).await;
+            streams.extend(opened.into_iter().map(|stream| stream.expect("admission")));
+        }
+        streams
+    }
+
+    /// Each of another user.
+    pub fn new_tokens(&self, count: usize) -> Vec<String> {
+        (0..count).map(|_| self.new_user().token).collect()
+    }
+}

@@ -1,0 +1,148 @@
+//! The benchmark's targets, and its results as people read them.
+
+use self::Target::*;
+use super::samples::Measure::{self, *};
+use super::samples::Side::{self, *};
+use super::samples::{Aspect, Samples};
+use crate::report::plot::{self, Bar};
+use crate::report::stats::{median, quantile};
+use crate::report::{Report, figure, table};
+
+#[derive(Clone, Copy)]
+enum Target {
+    RatioAtMost(f64),
+    RatioAtLeast(f64),
+    AtMost(f64),
+}
+
+/// A title, the measure, streamcut's side, the yardstick's, and the target.
+type Row = (&'static str, Measure, Side, Option<Side>, Target);
+
+#[rustfmt::skip]
+const TARGETS: [Row; 20] = [
+    ("One cut, p50, ms", CutP50Ms, Messages, Some(FloorMessages), RatioAtMost(2.0)),
+    ("One cut, p99, ms", CutP99Ms, Messages, Some(FloorMessages), RatioAtMost(3.0)),
+    ("With 100,000 streams and 1,000,000 records, against none: p50, ms", CutP50MsBesideLoad, Loaded, Some(Messages), RatioAtMost(1.5)),
+    ("The same, p99, ms", CutP99MsBesideLoad, Loaded, Some(Messages), RatioAtMost(1.5)),
+    ("Messages after the event, at one every 10 ms, `messages` mode", MessagesAfterEvent, Messages, None, AtMost(0.2)),
+    ("The same, `headers` mode", MessagesAfterEvent, Headers, None, AtMost(0.2)),
+    ("Cutting 10,000 streams of 20,000, ms", MassCutMs, Headers, Some(FloorHeaders), RatioAtMost(1.2)),
+    ("Echoes a second, `headers` mode, 256 B, against no filter", SmallEchoes, Headers, Some(NoFilter), RatioAtLeast(0.95)),
+    ("The same, 64 KiB", LargeEchoes, Headers, Some(NoFilter), RatioAtLeast(0.95)),
+    ("Echoes a second, `messages` mode, 256 B", SmallEchoes, Messages, Some(FloorMessages), RatioAtLeast(0.95)),
+    ("The same, 64 KiB", LargeEchoes, Messages, Some(FloorMessages), RatioAtLeast(0.95)),
+    ("Calls a second with a known token, `headers` mode", KnownTokenCalls, Headers, Some(FloorHeaders), RatioAtLeast(0.9)),
+    ("The same, against OPA", KnownTokenCalls, Headers, Some(Opa), RatioAtLeast(2.0)),
+    ("Calls a second with a known token, `messages` mode", KnownTokenCalls, Messages, Some(FloorMessages), RatioAtLeast(0.9)),
+    ("The same, against OPA", KnownTokenCalls, Messages, Some(Opa), RatioAtLeast(2.0)),
+    ("Bytes for a silent stream", BytesPerSilentStream, Headers, Some(FloorHeaders), AtMost(6000.0)),
+    ("Bytes for a stream that has carried 64 KiB, `messages` mode", BytesPerUsedStream, Messages, Some(FloorMessages), AtMost(6000.0)),
+    ("Bytes for a record", BytesPerRecord, Loaded, None, AtMost(200.0)),
+    ("MB when idle", IdleMegabytes, Headers, Some(FloorHeaders), AtMost(18.0)),
+    ("Start to ready with 1,000,000 records, against 100,000, ms", StartMs, Loaded, Some(Tenth), RatioAtMost(12.0)),
+];
+
+const SIDES: [(&str, Side); 6] = [
+    ("No filter", NoFilter),
+    ("streamcut, `headers`", Headers),
+    ("Floor, `headers`", FloorHeaders),
+    ("streamcut, `messages`", Messages),
+    ("Floor, `messages`", FloorMessages),
+    ("OPA", Opa),
+];
+
+#[rustfmt::skip]
+const COSTS: [(&str, Measure, Aspect); 18] = [
+    ("**Echoes a second, 256 B**", SmallEchoes, Aspect::Itself),
+    ("CPU for each in Envoy, µs", SmallEchoes, Aspect::EnvoyMicros),
+    ("and in the processor", SmallEchoes, Aspect::ProcessorMicros),
+    ("**Echoes a second, 64 KiB**", LargeEchoes, Aspect::Itself),
+    ("CPU for each in Envoy, µs", LargeEchoes, Aspect::EnvoyMicros),
+    ("and in the processor", LargeEchoes, Aspect::ProcessorMicros),
+    ("**Calls a second, known token**", KnownTokenCalls, Aspect::Itself),
+    ("CPU for each in Envoy, µs", KnownTokenCalls, Aspect::EnvoyMicros),
+    ("and in the processor", KnownTokenCalls, Aspect::ProcessorMicros),
+    ("**Calls a second, new token each time**", NewTokenCalls, Aspect::Itself),
+    ("CPU for each in the processor, µs", NewTokenCalls, Aspect::ProcessorMicros),
+    ("**One echo alone, p50, µs**", EchoMicros, Aspect::Itself),
+    ("**One call alone, p50, µs**", CallMicros, Aspect::Itself),
+    ("**Sign-outs stored a second**", Revocations, Aspect::Itself),
+    ("CPU for each in Redis, µs", Revocations, Aspect::RedisMicros),
+    ("and in a replica that follows", Revocations, Aspect::ProcessorMicros),
+    ("**Envoy's bytes for a silent stream**", BytesPerSilentStream, Aspect::EnvoyBytes),
+    ("**Envoy's bytes for a stream that has carried 64 KiB**", BytesPerUsedStream, Aspect::EnvoyBytes),
+];
+
+pub fn write(report: &Report, samples: &Samples) -> anyhow::Result<()> {
+    for (file, title, measure) in [
+        ("echoes.svg", "Echoes of 256 B a second", SmallEchoes),
+        ("calls.svg", "Unary calls a second, with a known token", KnownTokenCalls),
+    ] {
+        let bar = |&(name, side): &(&str, Side)| {
+            let length = middle(samples, measure, side, Aspect::Itself)?;
+            Some(Bar {
+                name: name.replace('`', ""),
+                length,
+                label: figure(length),
+                is_ours: matches!(side, Headers | Messages),
+            })
+        };
+        report.file(file, plot::bars(title, &SIDES.iter().filter_map(bar).collect::<Vec<_>>())?)?;
+    }
+    let targets = TARGETS.iter().filter_map(|row| against_target(samples, row));
+    let costs = COSTS.iter().filter_map(|&(title, measure, aspect)| {
+        let cells = SIDES.map(|(_, side)| middle(samples, measure, side, aspect).map(figure));
+        let any = cells.iter().any(Option::is_some);
+        any.then(|| [title.to_owned()].into_iter().chain(cells.map(Option::unwrap_or_default)).collect())
+    });
+    let in_redis = middle(samples, BytesPerRecord, Loaded, Aspect::RedisBytes);
+    report.tables(&[
+        table("Measure | streamcut | Yardstick | Ratio | Target | Met", targets),
+        table(&format!("Median | {}", SIDES.map(|(name, _)| name).join(" | ")), costs),
+        in_redis.map(|bytes| format!("A record takes {} bytes in Redis.\n", figure(bytes))).unwrap_or_default(),
+    ])
+}
+
+/// `None` for what was not run.
+fn middle(samples: &Samples, measure: Measure, side: Side, aspect: Aspect) -> Option<f64> {
+    Some(samples.rounds(measure, side, aspect)).filter(|rounds| !rounds.is_empty()).map(|rounds| median(&rounds))
+}
+
+fn against_target(samples: &Samples, &(title, measure, side, yardstick, target): &Row) -> Option<Vec<String>> {
+    let rounds = |side| samples.rounds(measure, side, Aspect::Itself);
+    let (ours, theirs) =
+        (Some(rounds(side)).filter(|ours| !ours.is_empty())?, yardstick.map(rounds).unwrap_or_default());
+    let ratios: Vec<_> = ours.iter().zip(&theirs).map(|(ours, theirs)| ours / theirs).collect();
+    let (wanted, is_met) = match target {
+        RatioAtMost(most) => (format!("ratio ≤ {most}"), median(&ratios) <= most),
+        RatioAtLeast(least) => (format!("ratio ≥ {least}"), median(&ratios) >= least),
+        AtMost(most) => (format!("≤ {most}"), median(&ours) <= most),
+    };
+    let plain = |values: &[f64]| if values.is_empty() { String::new() } else { figure(median(values)) };
+    let spread = |values: &[f64]| {
+        let [low, high] = [0.25, 0.75].map(|share| figure(quantile(values, share)));
+        format!("{} ({low} to {high})", plain(values))
+    };
+    let (ours, ratio) =
+        if matches!(target, AtMost(_)) { (spread(&ours), plain(&ratios)) } else { (plain(&ours), spread(&ratios)) };
+    Some(vec![title.into(), ours, plain(&theirs), ratio, wanted, if is_met { "yes" } else { "**no**" }.into()])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_is_judged_by_the_median_of_each_rounds_own_ratio() {
+        let mut samples = Samples::default();
+        for (ours, theirs) in [(1.0, 1.0), (9.0, 3.0), (20.0, 8.0)] {
+            samples.add(CutP50Ms, Messages, ours);
+            samples.add(CutP50Ms, FloorMessages, theirs);
+        }
+        let row = |target| against_target(&samples, &("", CutP50Ms, Messages, Some(FloorMessages), target)).unwrap();
+        assert_eq!(row(RatioAtMost(2.0))[1..], ["9.00", "3.00", "2.50 (1.75 to 2.75)", "ratio ≤ 2", "**no**"]);
+        let verdicts = [RatioAtMost(2.5), RatioAtLeast(2.5), RatioAtLeast(2.6), AtMost(9.0), AtMost(8.9)];
+        assert_eq!(verdicts.map(|target| row(target)[5] == "yes"), [true, true, false, true, false]);
+        assert_eq!(against_target(&samples, &TARGETS[1]), None);
+    }
+}
