@@ -18,7 +18,7 @@ use serde::Serialize;
 
 pub use self::opening::CANARY_HEADER;
 pub use self::server::serve;
-use crate::enforcer::{Cause, Cut, Enforcer, Stream};
+use crate::enforcer::{Cause, Cut, Enforcer, Hold};
 use crate::fleet::OpenStream;
 use crate::identity::Identity;
 use crate::revocation::Selector;
@@ -63,7 +63,12 @@ impl Processor {
         self.metrics.admissions.get_or_create(&[("outcome", outcome), ("cause", cause)]).inc();
     }
 
-    fn record_cut(&self, stream: &Stream, cut: &Cut) {
+    fn count_cut(&self, cut: &Cut) {
+        self.metrics.cuts.get_or_create(&self.cut_labels(cut.cause)).inc();
+    }
+
+    /// In the audit log, and within a bound in the log too.
+    fn log_cut(&self, hold: &Hold) {
         #[derive(Serialize)]
         struct Line<'a> {
             cause: &'a str,
@@ -75,17 +80,17 @@ impl Processor {
             reason: Option<&'a str>,
         }
         static THROTTLE: Throttle = Throttle::per_second(20);
+        let Some(cut) = hold.cut() else { return };
         let (cause, enforced, revoked) = (cut.cause.name(), self.settings.enforce, cut.revoked.as_ref());
         let line = Line {
             cause,
             enforced,
-            stream: stream.into(),
+            stream: hold.stream().into(),
             id: revoked.and_then(|revoked| revoked.id.as_deref()),
             selector: revoked.map(|revoked| &revoked.selector),
             by: revoked.map(|revoked| revoked.source.to_string()),
             reason: revoked.map(|revoked| &*revoked.reason),
         };
-        self.metrics.cuts.get_or_create(&self.cut_labels(cut.cause)).inc();
         if THROTTLE.allows() {
             let what = if enforced { "cut a stream" } else { "would have cut a stream" };
             tracing::info!(cause, sub = line.stream.sub, path = line.stream.path, "{what}");

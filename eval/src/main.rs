@@ -6,6 +6,7 @@ use streamcut_eval::provider::Provider;
 use streamcut_eval::rivals::{authoriser, checking_service};
 use streamcut_eval::service::Service;
 use streamcut_eval::{bench, chaos, compare, demo, floor, soak};
+use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 /// The test stand for streamcut
@@ -48,10 +49,16 @@ enum Command {
     },
 }
 
-#[tokio::main]
-async fn main() -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+fn main() -> anyhow::Result<()> {
     let command = Command::parse();
+    // What is timed here should not include this program's own threads waking each other.
+    let is_timing = matches!(command, Command::Bench(_) | Command::Compare(_));
+    let mut runtime = if is_timing { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    runtime.enable_all().build()?.block_on(until_stopped(command))
+}
+
+async fn until_stopped(command: Command) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let is_server = matches!(command, Command::Provider { .. } | Command::Service { .. });
     // Dropping the work stops every process that it started.
     tokio::select! {

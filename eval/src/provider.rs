@@ -163,8 +163,13 @@ pub fn merged(mut base: Value, changes: Value) -> Value {
     base
 }
 
+/// The call that delivers an event, on a new connection.
+pub(crate) fn delivery(url: &str, set: &str) -> reqwest::RequestBuilder {
+    http().post(url).header("content-type", "application/secevent+jwt").body(set.to_owned())
+}
+
 pub(crate) async fn push(url: &str, authorization: Option<&str>, set: &str) -> u16 {
-    let mut request = http().post(url).header("content-type", "application/secevent+jwt").body(set.to_owned());
+    let mut request = delivery(url, set);
     if let Some(secret) = authorization {
         request = request.header("authorization", secret);
     }

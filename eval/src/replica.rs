@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
 use crate::process::{Port, Process, Signal};
+use crate::provider::delivery;
 use crate::{eventually, http, merge};
 
 pub const ADMIN_TOKEN: &str = "the-on-call-token-of-this-stand";
@@ -140,8 +141,7 @@ impl Replica {
     }
 
     pub async fn push(&self, set: &str) -> Answer {
-        let request = http().post(self.events.url("/ssf/events")).header("content-type", "application/secevent+jwt");
-        Answer::to(request.body(set.to_owned())).await
+        Answer::to(delivery(&self.events.url("/ssf/events"), set)).await
     }
 
     pub async fn log_out(&self, logout_token: &str) -> Answer {

@@ -4,7 +4,6 @@
 //! sender or task whose loss could pass for an end. It ends without an error only in `Phase::LettingGo`, or once
 //! the response itself has ended.
 
-use std::error::Error;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -12,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use envoy_types::pb::envoy::service::ext_proc::v3::ProcessingResponse;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{FutureExt, Stream};
 use tokio::time::Sleep;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
-use super::codec::{Incoming, Part};
+use super::codec::{Incoming, Part, Reader};
 use super::opening::{Admitted, Decision, decide, misconfigured};
 use super::{Processor, replies};
 use crate::enforcer::{Cause, Cut, Hold};
@@ -26,7 +25,7 @@ const PREFLIGHT_BODY_TIME: Duration = Duration::from_secs(2);
 
 pub struct Channel {
     processor: Arc<Processor>,
-    incoming: Streaming<Incoming>,
+    incoming: Reader,
     phase: Phase,
 }
 
@@ -34,6 +33,11 @@ enum Phase {
     Opening,
     Deciding(BoxFuture<'static, Decision>),
     Holding(Held),
+    /// The cut is on its way to Envoy, and is logged once it has left: logging first would hold it up.
+    Cutting {
+        hold: Hold,
+        has_left: bool,
+    },
     /// We have had the last word, and say nothing more. A cut stream keeps its place in the index until Envoy closes.
     Ending(Option<Hold>),
     LettingGo,
@@ -52,8 +56,8 @@ struct Held {
 type Next = Option<Result<ProcessingResponse, Status>>;
 
 impl Channel {
-    pub fn new(processor: Arc<Processor>, incoming: Streaming<Incoming>) -> Self {
-        Self { processor, incoming, phase: Phase::Opening }
+    pub fn new(processor: Arc<Processor>, body: hyper::body::Incoming) -> Self {
+        Self { processor, incoming: Reader::new(body), phase: Phase::Opening }
     }
 
     fn follow(&mut self, decision: Decision) -> Next {
@@ -76,19 +80,30 @@ impl Channel {
     fn cut(&mut self) -> Next {
         let Phase::Holding(held) = std::mem::replace(&mut self.phase, Phase::Ending(None)) else { return broken() };
         let Some(cut) = held.hold.cut() else { return broken() };
-        self.processor.record_cut(held.hold.stream(), cut);
+        self.processor.count_cut(cut);
         if !self.processor.settings.enforce {
+            self.processor.log_cut(&held.hold);
             self.phase = Phase::LettingGo;
             return None;
         }
         // Envoy must get no reply after a final one.
         let reply = if held.response_ended { broken() } else { Some(Ok(replies::end(cut.cause.into(), held.is_grpc))) };
-        self.phase = Phase::Ending(Some(held.hold));
+        self.phase = Phase::Cutting { hold: held.hold, has_left: false };
         reply
     }
 
-    /// Envoy's side has ended: by its own choice, as after every request, or because the channel broke.
+    fn finish_cutting(&mut self) {
+        self.phase = match std::mem::replace(&mut self.phase, Phase::Ending(None)) {
+            Phase::Cutting { hold, .. } => {
+                self.processor.log_cut(&hold);
+                Phase::Ending(Some(hold))
+            }
+            other => other,
+        }
+    }
+
     fn closed(&mut self, is_orderly: bool) -> Next {
+        self.finish_cutting();
         match std::mem::replace(&mut self.phase, Phase::Ending(None)) {
             Phase::Holding(held) if held.response_ended && !held.hold.stream().is_cut() => return None,
             Phase::Holding(Held { hold, .. }) => {
@@ -96,7 +111,10 @@ impl Channel {
                     hold.stream().cut(&Cut::new(Cause::Lost, Instant::now()));
                 }
                 // A receipt has counted it, so the audit log does too.
-                hold.cut().into_iter().for_each(|cut| self.processor.record_cut(hold.stream(), cut));
+                if let Some(cut) = hold.cut() {
+                    self.processor.count_cut(cut);
+                    self.processor.log_cut(&hold);
+                }
             }
             Phase::Ending(Some(hold)) => {
                 if let Some(cut) = hold.cut().filter(|cut| cut.cause == Cause::Revoked) {
@@ -111,10 +129,9 @@ impl Channel {
     /// Reads what is left, to tell a request that ended from a connection or a task that died.
     fn was_closed_by_envoy(&mut self) -> bool {
         loop {
-            match self.incoming.poll_next_unpin(&mut Context::from_waker(Waker::noop())) {
-                Poll::Ready(Some(Ok(_))) => {}
-                Poll::Ready(Some(Err(status))) => return is_reset_by_peer(&status),
-                Poll::Ready(None) => return true,
+            match self.incoming.poll(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(Incoming::Closed { is_orderly }) => return is_orderly,
+                Poll::Ready(_) => {}
                 Poll::Pending => return false,
             }
         }
@@ -139,6 +156,13 @@ impl Stream for Channel {
                         return Poll::Ready(this.cut());
                     }
                 }
+                Phase::Cutting { has_left: true, .. } => this.finish_cutting(),
+                Phase::Cutting { has_left, .. } => {
+                    // tonic sends what it has when we have no more.
+                    *has_left = true;
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
                 Phase::Preflight(deadline) => {
                     if deadline.poll_unpin(cx).is_ready() {
                         tracing::warn!("ending a CORS preflight whose response does not end");
@@ -149,16 +173,15 @@ impl Stream for Channel {
                 }
                 Phase::Opening | Phase::Ending(_) => {}
             }
-            match (ready!(this.incoming.poll_next_unpin(cx)), &mut this.phase) {
-                (None, _) => return Poll::Ready(this.closed(true)),
-                (Some(Err(status)), _) => return Poll::Ready(this.closed(is_reset_by_peer(&status))),
-                (Some(Ok(Incoming::First(first))), _) => {
+            match (ready!(this.incoming.poll(cx)), &mut this.phase) {
+                (Incoming::Closed { is_orderly }, _) => return Poll::Ready(this.closed(is_orderly)),
+                (Incoming::First(first), _) => {
                     this.phase = Phase::Deciding(decide(this.processor.clone(), first).boxed())
                 }
-                (Some(Ok(Incoming::Later(Some(part)))), Phase::Holding(held)) => {
+                (Incoming::Later(Some(part)), Phase::Holding(held)) => {
                     return Poll::Ready(Some(Ok(held.pass(part))));
                 }
-                (Some(Ok(Incoming::Later(Some(part)))), Phase::Preflight(deadline)) => {
+                (Incoming::Later(Some(part)), Phase::Preflight(deadline)) => {
                     if part.ends_the_response() {
                         this.phase = Phase::LettingGo;
                     } else if matches!(part, Part::ResponseHeaders(_)) {
@@ -166,8 +189,8 @@ impl Stream for Channel {
                     }
                     return Poll::Ready(Some(Ok(replies::pass(part))));
                 }
-                (Some(Ok(Incoming::Later(None))), Phase::Holding(_)) => return Poll::Ready(this.closed(false)),
-                (Some(Ok(Incoming::Later(_))), _) => {}
+                (Incoming::Later(None), Phase::Holding(_)) => return Poll::Ready(this.closed(false)),
+                (Incoming::Later(_), _) => {}
             }
         }
     }
@@ -203,9 +226,4 @@ impl Held {
 
 fn broken() -> Next {
     Some(Err(Status::aborted("streamcut no longer holds this stream")))
-}
-
-fn is_reset_by_peer(status: &Status) -> bool {
-    let mut causes = std::iter::successors(status.source(), |&cause| cause.source());
-    causes.any(|cause| cause.downcast_ref::<h2::Error>().is_some_and(|error| error.is_reset() && error.is_remote()))
 }

@@ -1,7 +1,6 @@
 //! The processor's port: ext_proc and grpc.health, on HTTP/2 connections that no client of Envoy can bring down.
 
-use std::convert::Infallible;
-use std::future::{Ready, ready};
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,20 +12,18 @@ use hyper::server::conn::http2;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tonic::server::{Grpc, StreamingService};
-use tonic::{Request, Response, Status, Streaming};
+use tonic::codec::EncodeBody;
+use tonic::{Request, Response, Status};
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_server::{Health, HealthServer};
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
 use super::Processor;
 use super::channel::Channel;
-use super::codec::{ChannelCodec, Incoming};
+use super::codec::Writer;
 use crate::listen::{Io, Listener};
 
 const PROCESS: &str = "/envoy.service.ext_proc.v3.ExternalProcessor/Process";
-/// Envoy sends a body as it reads it, but may first gather as much as its own buffers hold.
-const MAX_MESSAGE_BYTES: usize = 256 << 20;
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -76,9 +73,11 @@ async fn serve_connection(io: Box<dyn Io>, processor: Arc<Processor>, readiness:
         if request.uri().path() != PROCESS {
             return health.call(request).boxed();
         }
-        let open = Open(processor.clone());
-        let mut grpc = Grpc::new(ChannelCodec::default()).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        async move { Ok::<_, Infallible>(grpc.streaming(open, request).await) }.boxed()
+        let channel = Channel::new(processor.clone(), request.into_body());
+        let replies = EncodeBody::new_server(Writer, channel, None, Default::default(), None);
+        let mut response = http::Response::new(tonic::body::Body::new(replies));
+        response.headers_mut().insert(http::header::CONTENT_TYPE, tonic::metadata::GRPC_CONTENT_TYPE);
+        ready(Ok(response)).boxed()
     });
     let mut builder = http2::Builder::new(On(tasks));
     builder
@@ -95,18 +94,6 @@ async fn serve_connection(io: Box<dyn Io>, processor: Arc<Processor>, readiness:
         .initial_connection_window_size(1 << 30);
     if let Err(error) = builder.serve_connection(TokioIo::new(io), route).await {
         tracing::debug!(error = crate::text::with_causes(&error), "a connection from Envoy ended");
-    }
-}
-
-struct Open(Arc<Processor>);
-
-impl StreamingService<Incoming> for Open {
-    type Response = <ChannelCodec as tonic::codec::Codec>::Encode;
-    type ResponseStream = Channel;
-    type Future = Ready<Result<Response<Channel>, Status>>;
-
-    fn call(&mut self, request: Request<Streaming<Incoming>>) -> Self::Future {
-        ready(Ok(Response::new(Channel::new(self.0.clone(), request.into_inner()))))
     }
 }
 

@@ -89,6 +89,8 @@ impl Fleet {
         let deadline = Instant::now() + patience;
         let mut tally = Tally { unconfirmed: self.state.lock().members().to_vec(), ..Tally::default() };
         let mut pause = Duration::from_micros(500);
+        // Nobody can have answered yet, and asking at once would hold up the cut in Redis.
+        sleep(pause.min(patience / 2)).await;
         while let Ok(polled) = timeout_at(deadline, self.poll(id)).await {
             tally = polled.unwrap_or(tally);
             if tally.is_complete() || Instant::now() + pause >= deadline {

@@ -159,6 +159,8 @@ async fn follow(fleet: &Arc<Fleet>, contact: &Contact) -> Result<Infallible> {
                 contact.renew_now.notify_one();
             }
         }
+        // The cuts go out before the next read does.
+        tokio::task::yield_now().await;
     }
 }
 

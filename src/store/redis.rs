@@ -197,7 +197,6 @@ impl Link for RedisLink {
             let mut details = json!({
                 "epoch": seat.epoch,
                 "member": seat.member,
-                "message": encode(&change.message(merged, now)),
                 "channel": self.key("auth_events"),
                 "announcements": change.announcements,
             });
@@ -210,7 +209,7 @@ impl Link for RedisLink {
             let mut write = self.prepare(script!("write.lua"));
             write.key(self.answers_key(change.id.as_deref().unwrap_or_default()));
             write.key(self.mark_key(change.event.as_ref().map_or("", |event| &event.id)));
-            write.key(&keys).arg(details.to_string());
+            write.key(&keys).arg(details.to_string()).arg(encode(&change.message(merged, now)));
             for (expected, update) in found.iter().zip(&updates) {
                 write.arg(expected).arg(&update.text).arg(update.ttl_ms.map(|ttl| ttl.to_string()).unwrap_or_default());
             }

@@ -9,10 +9,11 @@ use tokio::time::sleep;
 use super::rig::Rig;
 use super::samples::{Measure, Samples, Side, in_turns};
 use crate::client::{Kind, Stream};
-use crate::provider::SignIn;
+use crate::provider::{SignIn, delivery};
 use crate::report::stats::{mean, quantile};
 use crate::{eventually, millis, sleep_at_random};
 
+const SIDES: [Side; 4] = [Side::Messages, Side::FloorMessages, Side::Headers, Side::FloorHeaders];
 const ROUNDS: usize = 5;
 const CUTS_PER_ROUND: usize = 500;
 const EVENTS_PER_ROUND: usize = 200;
@@ -20,12 +21,12 @@ const MASS_CUT: usize = 10_000;
 const MASS_ROUNDS: usize = 10;
 
 pub async fn measure(streamcut: &Path, samples: &mut Samples) {
-    let rig = Rig::start(streamcut, &[Side::Messages, Side::FloorMessages, Side::Headers, Side::FloorHeaders]).await;
+    let rig = Rig::start(streamcut, &SIDES).await;
     eprintln!("One cut at a time");
     let sides = [(&rig, Side::Messages), (&rig, Side::FloorMessages)];
     one_at_a_time(sides, [Measure::CutP50Ms, Measure::CutP99Ms], samples).await;
     eprintln!("Messages after a signed event");
-    for side in in_turns(ROUNDS, &[Side::Messages, Side::Headers]) {
+    for side in in_turns(ROUNDS, &SIDES) {
         samples.add(Measure::MessagesAfterEvent, side, messages_after_event(&rig, side).await);
     }
     eprintln!("Cuts of {MASS_CUT} streams");
@@ -64,12 +65,15 @@ async fn messages_after_event(rig: &Rig, side: Side) -> f64 {
     let (client, mut counts) = (rig.client(side), Vec::new());
     for _ in 0..EVENTS_PER_ROUND {
         let user = rig.new_user();
-        let event = rig.plan.provider.session_revoked(&user.sub, Some(&user.sid));
+        let event = match side {
+            Side::FloorMessages | Side::FloorHeaders => rig.cut(side, &user),
+            _ => delivery(&rig.pair.events_url(), &rig.plan.provider.session_revoked(&user.sub, Some(&user.sid))),
+        };
         let stream = client.try_open(Kind::Grpc, &user.token, EVERY.as_millis() as u64).await.expect("admission");
         stream.flows().await;
         sleep_at_random(Duration::ZERO..EVERY).await;
         let before = stream.progress().messages;
-        assert_eq!(rig.pair.receiver.push(&event).await.status, 202);
+        assert!(event.send().await.is_ok_and(|answer| answer.status().is_success()), "the event was refused");
         stream.ends().await;
         counts.push((stream.progress().messages - before) as f64);
     }

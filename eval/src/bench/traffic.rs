@@ -19,13 +19,13 @@ use crate::report::stats::median;
 use crate::{http_kept_alive, spawn};
 
 /// Many short rounds, so that a slow spell of the machine falls on every side alike.
-const ROUNDS: usize = 20;
-const ROUND: Duration = Duration::from_millis(500);
+const ROUNDS: usize = 60;
+const ROUND: Duration = Duration::from_millis(150);
 const TALKERS: usize = 100;
 const CALLERS: usize = 32;
 /// Tokens and events are signed beforehand. A round ends early if it uses them up.
-const SIGNED_PER_ROUND: usize = 4000;
-const TIMED_PER_ROUND: usize = 200;
+const SIGNED_PER_ROUND: usize = 1500;
+const TIMED_PER_ROUND: usize = 50;
 
 const SIDES: [Side; 6] =
     [Side::NoFilter, Side::Headers, Side::FloorHeaders, Side::Opa, Side::Messages, Side::FloorMessages];

@@ -9,7 +9,8 @@ use tokio::time::{sleep_until, timeout_at};
 
 use super::approach::{Approach, Contender};
 use crate::client::Kind;
-use crate::provider::{Provider, push};
+use crate::provider::{Provider, delivery};
+use crate::replica::Answer;
 use crate::{millis, random_id, sleep_at_random};
 
 /// How old the stream is at the event. The range is a whole number of periods of every pace, so the event is as likely
@@ -46,7 +47,7 @@ pub async fn run(
     let sub = random_id();
     let (user, same_user_elsewhere, stranger) =
         (provider.sign_in(&sub), provider.sign_in(&sub), provider.sign_in(&random_id()));
-    let event = provider.session_revoked(&sub, Some(&user.sid));
+    let event = delivery(events_url, &provider.session_revoked(&sub, Some(&user.sid)));
     let open = async |token: &str| {
         let opened = client.try_open(Kind::Grpc, token, every_ms).await;
         opened.map_err(|refusal| anyhow!("{approach:?} refused a valid token: {refusal}"))
@@ -59,7 +60,7 @@ pub async fn run(
     ensure!(stream.is_open(), "a stream under {approach:?} ended before its event; is the machine busy?");
 
     let (before, sent) = (stream.progress().messages, Instant::now());
-    let status = push(events_url, None, &event).await;
+    let status = Answer::to(event).await.status;
     let acknowledged_ms = millis(sent.elapsed());
     ensure!(status == 202, "{approach:?} answered the event with {status}");
     let _ = timeout_at((sent + NEXT_REQUEST_WITHIN).into(), stream.until_it_ends()).await;

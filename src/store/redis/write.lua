@@ -1,7 +1,8 @@
 -- Stores merged records, if the documents that they were merged into are still as expected.
--- KEYS[5..] are the documents. ARGV[2..] has three values for each: expected, new, and time to live.
+-- KEYS[5..] are the documents. ARGV[3..] has three values for each: expected, new, and time to live.
 local answers, mark, FIRST = KEYS[3], KEYS[4], 5
-local change = cjson.decode(ARGV[1])
+-- The log's message comes apart from the rest, so that it is never parsed here.
+local change, message = cjson.decode(ARGV[1]), ARGV[2]
 
 local live, refusal = seated(change.epoch, change.member)
 if not live then return refusal end
@@ -16,7 +17,7 @@ local function document(key)
 end
 
 local function arguments(i)
-  return unpack(ARGV, 2 + (i - FIRST) * 3, 4 + (i - FIRST) * 3)
+  return unpack(ARGV, 3 + (i - FIRST) * 3, 5 + (i - FIRST) * 3)
 end
 
 local found, conflict, changed = { 'conflict' }, false, false
@@ -29,7 +30,7 @@ end
 if conflict then return found end
 
 -- The log comes first: if the script fails after it, the retry still finds work to do, and logs again.
-if changed or change.question then append(change.epoch, change.message) end
+if changed or change.question then append(change.epoch, message) end
 for i = FIRST, #KEYS do
   local expected, new, ttl = arguments(i)
   if new == expected then -- nothing to do
