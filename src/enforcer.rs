@@ -136,12 +136,12 @@ impl Enforcer {
         let mut sweep = Sweep { streams: 0, without_auth_time: 0, closed };
         let mut state = self.state.lock();
         for revocation in revocations {
-            let merged = state.deny.merge(revocation);
+            let (selector, record) = (&revocation.selector, state.deny.merge(revocation));
             let mut cut = None;
-            for stream in state.index.selected_by(&merged.selector, 0) {
-                let Some(entry) = merged.record.covering(&stream.opening.token) else { continue };
+            for stream in state.index.selected_by(selector, 0) {
+                let Some(entry) = record.covering(&stream.opening.token) else { continue };
                 stream.keep_until_closed(closer.clone());
-                let cut = cut.get_or_insert_with(|| Cut::revoked(&merged.selector, entry, id, now));
+                let cut = cut.get_or_insert_with(|| Cut::revoked(selector, entry, id, now));
                 if stream.cut(cut) {
                     sweep.streams += 1;
                     sweep.without_auth_time += usize::from(stream.opening.token.signed_in_at.is_none());

@@ -13,6 +13,7 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::Role;
+use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::proto::demo_client::DemoClient;
@@ -83,7 +84,11 @@ impl Client {
             ))),
             Kind::GrpcTwoWay => {
                 let messages = ticks(every_ms).map(|sent_at_micros| Message { payload: Vec::new(), sent_at_micros });
-                Ok(Stream::watching(times(self.grpc().chat(call(token, messages)).await.map_err(refusal_of)?)))
+                // The call would stay open for as long as this side had more to say.
+                let dropped = CancellationToken::new();
+                let (messages, guard) = (messages.take_until(dropped.clone().cancelled_owned()), dropped.drop_guard());
+                let echoes = times(self.grpc().chat(call(token, messages)).await.map_err(refusal_of)?);
+                Ok(Stream::watching(echoes.inspect(move |_| _ = &guard).boxed()))
             }
             Kind::WebSocket(version) => {
                 let messages = self.socket(request("/ws").version(version)).await?;

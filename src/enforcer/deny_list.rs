@@ -1,5 +1,6 @@
 //! Every record that this replica knows. Each is packed into one allocation, since there may be millions.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
@@ -48,19 +49,17 @@ impl DenyList {
     }
 
     /// Returns the record as it now stands.
-    pub fn merge(&mut self, incoming: &Revocation) -> Revocation {
-        let Selector { issuer, claim, value } = &incoming.selector;
+    pub fn merge<'a>(&mut self, Revocation { selector, record }: &'a Revocation) -> Cow<'a, Record> {
+        let Selector { issuer, claim, value } = selector;
         let claims = self.by_issuer.entry(issuer.clone()).or_default();
         let shards = claims.entry(claim.clone()).or_insert_with(|| vec![HashTable::new(); SHARDS]);
         let hash = self.hasher.hash_one(value.as_str());
-        let shard = &mut shards[shard_of(hash)];
-        let mut merged = incoming.clone();
+        let (shard, mut merged) = (&mut shards[shard_of(hash)], Cow::Borrowed(record));
         if let Some(known) = shard.find_mut(hash, |packed| packed.value() == value) {
-            merged.record.merge(&known.record());
-            *known = Packed::new(value, &merged.record);
+            merged.to_mut().merge(&known.record());
+            *known = Packed::new(value, &merged);
         } else {
-            shard
-                .insert_unique(hash, Packed::new(value, &merged.record), |packed| self.hasher.hash_one(packed.value()));
+            shard.insert_unique(hash, Packed::new(value, record), |packed| self.hasher.hash_one(packed.value()));
             self.len += 1;
         }
         merged
@@ -106,7 +105,9 @@ struct Packed(Box<[u8]>);
 
 impl Packed {
     fn new(value: &str, record: &Record) -> Self {
-        Self(postcard::to_allocvec(&(value, record)).expect("plain data serialises")[..].into())
+        // Room for most records, since growing step by step is slow and leaves holes in the heap.
+        let draft = postcard::to_extend(&(value, record), Vec::with_capacity(512));
+        Self(draft.expect("plain data serialises")[..].into())
     }
 
     fn value(&self) -> &str {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::state::{Gap, State};
 use super::{Fleet, MAX_PUBLISHED_BYTES, answers};
@@ -108,17 +109,21 @@ async fn join(fleet: &Fleet, store: &dyn Store) -> Result<Arc<Contact>> {
     }))
 }
 
-async fn load(fleet: &Fleet, contact: &Contact) -> Result<Fingerprints> {
-    let (mut stored, mut from) = (Fingerprints::default(), None);
-    loop {
-        let (mut records, next) = contact.link.snapshot(from).await?;
-        records.retain(|revocation| !revocation.record.is_expired(Timestamp::now()));
+async fn load(fleet: &Fleet, contact: &Arc<Contact>) -> Result<Fingerprints> {
+    let fetch = |from| {
+        let contact = contact.clone();
+        AbortOnDropHandle::new(tokio::spawn(async move { contact.link.snapshot(from).await }))
+    };
+    let (mut stored, mut fetching) = (Fingerprints::default(), Some(fetch(None)));
+    while let Some(page) = fetching {
+        let (mut records, next) = page.await.map_err(|panic| Error::Lasting(panic.to_string()))??;
+        // The next page is under way while this one is applied.
+        fetching = next.map(|next| fetch(Some(next)));
+        tokio::task::yield_now().await;
+        let now = Timestamp::now();
+        records.retain(|revocation| !revocation.record.is_expired(now));
         records.iter().for_each(|revocation| stored.insert(revocation));
         fleet.enforcer.apply(&records, None, Instant::now());
-        from = next;
-        if from.is_none() {
-            break;
-        }
     }
     // A flush during the load leaves the snapshot short, and only a later call can tell.
     renew_once(fleet, contact).await?;
