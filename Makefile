@@ -1,6 +1,6 @@
 # Each target installs what it lacks into .tools/, and says so.
 .PHONY: demo test test-envoys lint model eval eval-quick bench soak chaos chaos-broken interop test-cluster
-.PHONY: envoy-config build release
+.PHONY: envoy-config build release rivals rust
 
 ENVOYS := 1.36.2 1.37.0 1.39.3 1.40.2
 # Most scenarios wait for timers, so more of them run at once than there are cores.
@@ -31,13 +31,14 @@ model:
 chaos: release
 	target/release/streamcut-eval chaos target/release/streamcut $(CHAOS)
 
-eval: release
+eval: release rivals
 	target/release/streamcut-eval compare target/release/streamcut $(EVAL)
 
-eval-quick: release
+eval-quick: release rivals
 	target/release/streamcut-eval compare target/release/streamcut --repeats 5 --out target/results/eval-quick
 
 bench: release
+	@scripts/tool opa-envoy-plugin >/dev/null
 	target/release/streamcut-eval bench target/release/streamcut $(BENCH)
 
 soak: release
@@ -58,9 +59,14 @@ envoy-config: build
 	target/debug/streamcut envoy-config --bootstrap --mode headers >envoy-config/headers.yaml
 	target/debug/streamcut envoy-config --bootstrap --headers-route >envoy-config/by-route.yaml
 
-build:
-	@command -v cargo >/dev/null || { echo "Rust 1.95 or later is needed: install it, then run this again" >&2; exit 2; }
+build: rust
 	cargo build --locked --workspace
 
-release:
+release: rust
 	cargo build --locked --workspace --release
+
+rivals:
+	@for tool in opa-envoy-plugin openfga; do scripts/tool $$tool >/dev/null || exit; done
+
+rust:
+	@command -v cargo >/dev/null || { echo "Rust 1.95 or later is needed: install it, then run this again" >&2; exit 2; }

@@ -71,6 +71,10 @@ fn millis(duration: Duration) -> f64 {
     duration.as_secs_f64() * 1000.0
 }
 
+fn micros(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1e6
+}
+
 const MB: f64 = 1e6;
 
 /// A task that ends with its owner.

@@ -68,6 +68,23 @@ impl Redis {
         self.call::<redis::Value>(words).await;
     }
 
+    /// Copies both keys of a revoked session for this many others, whose ids are as long as UUIDs.
+    pub async fn copy_session(&self, sid: &str, copies: usize) {
+        const COPY: &str = "
+            for _, key in ipairs({'deny:streamcut:sid:', 'deny:sid:'}) do
+              local document = redis.call('GET', key .. ARGV[1])
+              for number = tonumber(ARGV[2]), ARGV[3] - 1 do
+                local session = string.format('%036d', number)
+                redis.call('SET', key .. session, (string.gsub(document, ARGV[1], session)), 'EX', 86400)
+              end
+            end";
+        // Few enough that the replicas' calls are still answered in time.
+        const PER_CALL: usize = 10_000;
+        for first in (0..copies).step_by(PER_CALL) {
+            self.run(&["EVAL", COPY, "0", sid, &first.to_string(), &copies.min(first + PER_CALL).to_string()]).await;
+        }
+    }
+
     pub async fn has(&self, key: &str) -> bool {
         self.try_call(&["EXISTS", key]).await.unwrap_or(false)
     }

@@ -218,7 +218,7 @@ mod tests {
     }
 
     #[test]
-    fn nothing_of_a_large_message_is_kept() {
+    fn no_piece_of_a_message_is_held_once_it_is_read() {
         let wire = Bytes::from([framed(&response_body(0, false)), framed(&response_body(1 << 20, false))].concat());
         let mut reader = reader_of(wire.chunks(16 << 10).map(|piece| wire.slice_ref(piece)).collect());
         next(&mut reader);

@@ -86,11 +86,11 @@ impl Fleet {
 
     /// Waits until every member has answered, or for as long as `patience` lasts.
     pub async fn await_answers(&self, id: &str, patience: Duration) -> Tally {
-        let deadline = Instant::now() + patience;
-        let mut tally = Tally { unconfirmed: self.state.lock().members().to_vec(), ..Tally::default() };
         let mut pause = Duration::from_micros(500);
         // Nobody can have answered yet, and asking at once would hold up the cut in Redis.
-        sleep(pause.min(patience / 2)).await;
+        sleep(pause).await;
+        let deadline = Instant::now() + patience;
+        let mut tally = Tally { unconfirmed: self.state.lock().members().to_vec(), ..Tally::default() };
         while let Ok(polled) = timeout_at(deadline, self.poll(id)).await {
             tally = polled.unwrap_or(tally);
             if tally.is_complete() || Instant::now() + pause >= deadline {

@@ -45,11 +45,15 @@ async fn a_receipt_waits_until_envoy_has_closed_the_channel() {
     stand.envoy.process.signal(Signal::STOP);
     let first = stand.replica().post("/v1/revocations", json!({"sub": "alice"})).await.body;
     let second = stand.replica().post("/v1/revocations", json!({"sub": "alice"})).await.body;
+    // The audit log does not wait for Envoy.
+    stand.replica().audited("cut", 1).await;
+    assert_eq!(stand.replica().metric("streamcut_streams_held").await, 1.0);
     stand.envoy.process.signal(Signal::CONT);
 
     assert_fields(&first, json!({"complete": false, "replicas_unconfirmed": ["replica-0"]}));
     assert_fields(&second, json!({"complete": false, "streams_cut": 0}));
     completed(stand.replica(), &second).await;
+    assert_eq!(stand.replica().audited("cut", 1).await.len(), 1);
 }
 
 #[tokio::test]
@@ -154,6 +158,18 @@ async fn a_replica_is_not_ready_until_it_has_loaded() {
     assert_eq!(replica.verdict_on(&plan.provider.sign_in("alice").token).await, "stale");
     redis.restart().await;
     eventually("it is ready", async || replica.is_ready().await).await;
+}
+
+#[tokio::test]
+async fn a_replica_that_is_ready_has_every_page_of_the_store() {
+    let redis = Redis::start().await;
+    let mut stand = plan().await.with_fleet(1, &redis.url()).start().await;
+    stand.replica().revoke(json!({"sid": "model"})).await;
+    redis.copy_session("model", 5000).await;
+
+    stand.replicas[0].start().await;
+
+    assert_eq!(stand.replica().metric("streamcut_records").await, 5001.0);
 }
 
 #[tokio::test]

@@ -7,10 +7,11 @@ use super::cuts::one_at_a_time;
 use super::rig::Rig;
 use super::samples::{Aspect, Measure, Samples, Side, in_turns};
 use crate::client::Stream;
+use crate::pair::Pair;
 use crate::replica::Replica;
-use crate::{PATIENCE, millis};
+use crate::{PATIENCE, micros, millis};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 7;
 const RECORDS: usize = 1_000_000;
 const STREAMS: usize = 100_000;
 
@@ -25,7 +26,7 @@ pub async fn measure(streamcut: &Path, samples: &mut Samples) {
     fill(&tenth, RECORDS / 10).await;
     for side in in_turns(ROUNDS, &[Side::Loaded, Side::Tenth]) {
         let (rig, records) = if side == Side::Loaded { (&mut loaded, RECORDS) } else { (&mut tenth, RECORDS / 10) };
-        samples.add(Measure::StartMs, side, restart(&mut rig.pair.holder, records).await);
+        time_a_start(&mut rig.pair, side, records, samples).await;
         if side == Side::Loaded {
             let grown = [
                 (Aspect::Itself, &rig.pair.holder.process, empty),
@@ -42,7 +43,7 @@ pub async fn measure(streamcut: &Path, samples: &mut Samples) {
         }
     }
     drop(tenth);
-    restart(&mut loaded.pair.receiver, RECORDS).await;
+    restart(&mut loaded.pair.receiver).await;
 
     eprintln!("One cut at a time, with {STREAMS} streams held");
     let unloaded = Rig::start(streamcut, &[Side::Messages]).await;
@@ -52,26 +53,17 @@ pub async fn measure(streamcut: &Path, samples: &mut Samples) {
     assert!(held.iter().all(Stream::is_open), "a bystander was cut");
 }
 
-/// Has streamcut store one sign-out, then copies both of its keys for other sessions. Their ids are as long as UUIDs.
 async fn fill(rig: &Rig, records: usize) {
-    const COPY: &str = "
-        for _, key in ipairs({'deny:streamcut:sid:', 'deny:sid:'}) do
-          local document = redis.call('GET', key .. ARGV[1])
-          for number = tonumber(ARGV[2]), ARGV[2] + ARGV[3] - 1 do
-            local session = string.format('%036d', number)
-            redis.call('SET', key .. session, (string.gsub(document, ARGV[1], session)), 'EX', 86400)
-          end
-        end";
-    const PER_CALL: usize = 10_000;
-    let model = crate::random_id();
-    assert_eq!(rig.pair.receiver.push(&rig.plan.provider.session_revoked("model", Some(&model))).await.status, 202);
-    for first in (0..records).step_by(PER_CALL) {
-        rig.pair.redis.run(&["EVAL", COPY, "0", &model, &first.to_string(), &PER_CALL.to_string()]).await;
-    }
+    let user = rig.new_user();
+    assert_eq!(
+        rig.pair.receiver.push(&rig.plan.provider.session_revoked(&user.sub, Some(&user.sid))).await.status,
+        202
+    );
+    rig.pair.redis.copy_session(&user.sid, records).await;
 }
 
-/// Milliseconds from starting the process until it is ready.
-async fn restart(replica: &mut Replica, records: usize) -> f64 {
+/// From starting the process until it is ready.
+async fn restart(replica: &mut Replica) -> Duration {
     replica.process.kill();
     let began = Instant::now();
     replica.process.start();
@@ -79,8 +71,16 @@ async fn restart(replica: &mut Replica, records: usize) -> f64 {
         assert!(began.elapsed() < PATIENCE, "streamcut did not become ready");
         tokio::time::sleep(Duration::from_millis(3)).await;
     }
-    let took = millis(began.elapsed());
-    assert!(replica.metric("streamcut_records").await >= records as f64, "it was ready before it had every record");
-    replica.reaches("streamcut_store_synchronised", 1.0).await;
-    took
+    began.elapsed()
+}
+
+async fn time_a_start(Pair { holder, redis, .. }: &mut Pair, side: Side, records: usize, samples: &mut Samples) {
+    let before = redis.process.cpu_time();
+    samples.add(Measure::StartMs, side, millis(restart(holder).await));
+    let in_redis = redis.process.cpu_time().saturating_sub(before);
+    for (aspect, used) in [(Aspect::ProcessorMicros, holder.process.cpu_time()), (Aspect::RedisMicros, in_redis)] {
+        samples.add_aspect(Measure::StartMs, side, aspect, micros(used) / records as f64);
+    }
+    assert!(holder.metric("streamcut_records").await >= records as f64, "it was ready before it had every record");
+    holder.reaches("streamcut_store_synchronised", 1.0).await;
 }

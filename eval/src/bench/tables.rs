@@ -52,7 +52,7 @@ const SIDES: [(&str, Side); 6] = [
 ];
 
 #[rustfmt::skip]
-const COSTS: [(&str, Measure, Aspect); 18] = [
+const COSTS: [(&str, Measure, Aspect); 15] = [
     ("**Echoes a second, 256 B**", SmallEchoes, Aspect::Itself),
     ("CPU for each in Envoy, µs", SmallEchoes, Aspect::EnvoyMicros),
     ("and in the processor", SmallEchoes, Aspect::ProcessorMicros),
@@ -66,11 +66,20 @@ const COSTS: [(&str, Measure, Aspect); 18] = [
     ("CPU for each in the processor, µs", NewTokenCalls, Aspect::ProcessorMicros),
     ("**One echo alone, p50, µs**", EchoMicros, Aspect::Itself),
     ("**One call alone, p50, µs**", CallMicros, Aspect::Itself),
-    ("**Sign-outs stored a second**", Revocations, Aspect::Itself),
-    ("CPU for each in Redis, µs", Revocations, Aspect::RedisMicros),
-    ("and in a replica that follows", Revocations, Aspect::ProcessorMicros),
     ("**Envoy's bytes for a silent stream**", BytesPerSilentStream, Aspect::EnvoyBytes),
     ("**Envoy's bytes for a stream that has carried 64 KiB**", BytesPerUsedStream, Aspect::EnvoyBytes),
+];
+
+#[rustfmt::skip]
+const STORE: [(&str, Measure, Side, Aspect); 8] = [
+    ("Sign-outs stored a second, two records each", Revocations, Headers, Aspect::Itself),
+    ("CPU for each in Redis, µs", Revocations, Headers, Aspect::RedisMicros),
+    ("and in a replica that follows the log", Revocations, Headers, Aspect::ProcessorMicros),
+    ("CPU in Redis to load one record of 100,000, µs", StartMs, Tenth, Aspect::RedisMicros),
+    ("and one of 1,000,000", StartMs, Loaded, Aspect::RedisMicros),
+    ("CPU in the replica to load one record of 100,000, µs", StartMs, Tenth, Aspect::ProcessorMicros),
+    ("and one of 1,000,000", StartMs, Loaded, Aspect::ProcessorMicros),
+    ("Redis's bytes for a record", BytesPerRecord, Loaded, Aspect::RedisBytes),
 ];
 
 pub fn write(report: &Report, samples: &Samples) -> anyhow::Result<()> {
@@ -95,11 +104,13 @@ pub fn write(report: &Report, samples: &Samples) -> anyhow::Result<()> {
         let any = cells.iter().any(Option::is_some);
         any.then(|| [title.to_owned()].into_iter().chain(cells.map(Option::unwrap_or_default)).collect())
     });
-    let in_redis = middle(samples, BytesPerRecord, Loaded, Aspect::RedisBytes);
+    let store = STORE.iter().filter_map(|&(title, measure, side, aspect)| {
+        Some(vec![title.into(), figure(middle(samples, measure, side, aspect)?)])
+    });
     report.tables(&[
         table("Measure | streamcut | Yardstick | Ratio | Target | Met", targets),
         table(&format!("Median | {}", SIDES.map(|(name, _)| name).join(" | ")), costs),
-        in_redis.map(|bytes| format!("A record takes {} bytes in Redis.\n", figure(bytes))).unwrap_or_default(),
+        table("The store | Median", store),
     ])
 }
 

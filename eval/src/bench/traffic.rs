@@ -16,7 +16,7 @@ use crate::client::{Client, call};
 use crate::process::Process;
 use crate::proto::Message;
 use crate::report::stats::median;
-use crate::{http_kept_alive, spawn};
+use crate::{http_kept_alive, micros, spawn};
 
 /// Many short rounds, so that a slow spell of the machine falls on every side alike.
 const ROUNDS: usize = 60;
@@ -113,12 +113,7 @@ async fn rate(
     let total: f64 = ended.iter().map(|(count, _)| count).sum();
     samples.add(measure, side, total / began.elapsed().as_secs_f64());
     for ((aspect, process), before) in watched.iter().zip(before) {
-        samples.add_aspect(
-            measure,
-            side,
-            *aspect,
-            process.cpu_time().saturating_sub(before).as_secs_f64() * 1e6 / total,
-        );
+        samples.add_aspect(measure, side, *aspect, micros(process.cpu_time().saturating_sub(before)) / total);
     }
 }
 
@@ -128,7 +123,7 @@ async fn latency(mut worker: impl Worker) -> f64 {
     for _ in 0..TIMED_PER_ROUND {
         let began = Instant::now();
         worker.work().await;
-        times.push(began.elapsed().as_secs_f64() * 1e6);
+        times.push(micros(began.elapsed()));
     }
     median(&times)
 }
