@@ -70,7 +70,7 @@ NothingWithheld ==
             replica[r].denied \subseteq (store.records \cup replica[r].queued)
 
 -----------------------------------------------------------------------------
-(* The paper's three properties *)
+(* The three properties of the paper that docs/performance.md cites *)
 
 \* Covered streams do end, under FairSpec. Cut gives the bound in time.
 Termination == \A t \in Revocable : <>[](t \in store.records => Carrying(t) = {})

@@ -143,6 +143,8 @@ async fn list(
     match page["items"].as_array().filter(|items| !items.is_empty()) {
         _ if connection.json => say_json(&page),
         Some(items) => show(items),
+        // Those who did not answer may have some.
+        None if page["complete"] == false => {}
         None => say(nothing),
     }
     if let (Some(next), false) = (page["next"].as_str(), connection.json) {

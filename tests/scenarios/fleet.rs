@@ -121,6 +121,8 @@ async fn a_stale_replica_cuts_refuses_goes_on_answering_and_recovers() {
     assert_eq!(envoy.client().knock(&token).await, "503 stale");
     assert!(!far.is_ready().await);
     assert_fields(&far.get("/v1/streams").await.body, json!({"complete": false, "replicas_unconfirmed": ["near"]}));
+    let listing = far.run(&["streams", "--sub", "nobody"], "").await;
+    assert_eq!((listing.status, &*listing.stdout), (1, ""), "it must not say that no stream is open");
     assert_eq!(far.push(&stand.provider.session_revoked("bob", None)).await.status, 503);
 
     relay.set(Link::Sound);

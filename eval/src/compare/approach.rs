@@ -54,7 +54,7 @@ pub struct Contender {
 
 enum Backing {
     Streamcut(Box<Pair>),
-    Rival { glue: Process, keeper: Box<Keeper>, _port: Port },
+    Rival { glue: Box<Process>, keeper: Box<Keeper>, _port: Port },
 }
 
 /// Who keeps a rival's deny list.
@@ -129,5 +129,5 @@ async fn rival(approach: Approach, plan: &Plan, service: &Port) -> (Backing, Str
     };
     let envoy = Envoy::start(bootstrap, &[], if is_service { port.number } else { service.number }).await;
     let events_url = port.url("/ssf/events");
-    (Backing::Rival { glue, keeper: Box::new(keeper), _port: port }, events_url, envoy)
+    (Backing::Rival { glue: Box::new(glue), keeper: Box::new(keeper), _port: port }, events_url, envoy)
 }

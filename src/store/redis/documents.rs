@@ -2,6 +2,7 @@
 //!
 //! Each claim and value has a key of our own, which is the only one that is loaded. Three claims also have the paper's
 //! key, which gets a copy where another authoriser would read it rightly, and where nobody else has taken it.
+//! The paper is the one that `docs/performance.md` cites.
 
 use std::collections::BTreeMap;
 
