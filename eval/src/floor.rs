@@ -1,4 +1,4 @@
-//! The least that a processor can do, as the benchmark's yardstick: no token, no store. It holds channels under their
+//! The benchmark's yardstick: a processor on stock tonic, with no token and no store. It holds channels under their
 //! `authorization` header, and cuts them on a local call.
 
 use std::collections::HashMap;

@@ -9,6 +9,10 @@ use streamcut_eval::{bench, chaos, compare, demo, floor, soak};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
+// streamcut's own, so that the floor has it too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The test stand for streamcut
 #[derive(Parser)]
 enum Command {

@@ -22,6 +22,7 @@ use crate::enforcer::{Cause, Cut, Hold};
 
 const PREFLIGHT_TIME: Duration = Duration::from_secs(60);
 const PREFLIGHT_BODY_TIME: Duration = Duration::from_secs(2);
+const LOG_WITHIN: Duration = Duration::from_millis(1);
 
 pub struct Channel {
     processor: Arc<Processor>,
@@ -33,10 +34,10 @@ enum Phase {
     Opening,
     Deciding(BoxFuture<'static, Decision>),
     Holding(Held),
-    /// The cut is on its way to Envoy, and is logged once it has left: logging first would hold it up.
+    /// The cut is on its way. Logging would hold it up, so that waits until Envoy closes, or for `LOG_WITHIN`.
     Cutting {
         hold: Hold,
-        has_left: bool,
+        log_at: Pin<Box<Sleep>>,
     },
     /// We have had the last word, and say nothing more. A cut stream keeps its place in the index until Envoy closes.
     Ending(Option<Hold>),
@@ -88,7 +89,7 @@ impl Channel {
         }
         // Envoy must get no reply after a final one.
         let reply = if held.response_ended { broken() } else { Some(Ok(replies::end(cut.cause.into(), held.is_grpc))) };
-        self.phase = Phase::Cutting { hold: held.hold, has_left: false };
+        self.phase = Phase::Cutting { hold: held.hold, log_at: Box::pin(tokio::time::sleep(LOG_WITHIN)) };
         reply
     }
 
@@ -156,12 +157,10 @@ impl Stream for Channel {
                         return Poll::Ready(this.cut());
                     }
                 }
-                Phase::Cutting { has_left: true, .. } => this.finish_cutting(),
-                Phase::Cutting { has_left, .. } => {
-                    // tonic sends what it has when we have no more.
-                    *has_left = true;
-                    cx.waker().wake_by_ref();
-                    return Poll::Pending;
+                Phase::Cutting { log_at, .. } => {
+                    if log_at.poll_unpin(cx).is_ready() {
+                        this.finish_cutting();
+                    }
                 }
                 Phase::Preflight(deadline) => {
                     if deadline.poll_unpin(cx).is_ready() {

@@ -36,6 +36,7 @@ pub async fn measure(streamcut: &Path, samples: &mut Samples) {
 /// Milliseconds from before the call until the client has seen the last of the streams end.
 async fn cut(rig: &Rig, side: Side, user: &SignIn, streams: &[Stream]) -> f64 {
     let request = rig.cut(side, user);
+    assert!(streams.iter().all(Stream::is_open), "a stream ended before its cut");
     let began = Instant::now();
     assert!(request.send().await.is_ok_and(|answer| answer.status() == 200), "the cut was refused");
     let last = join_all(streams.iter().map(Stream::ends)).await.iter().map(|end| end.at).max().unwrap_or(began);

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
 use serde::Serialize;
-use tokio::time::{sleep_until, timeout_at};
+use tokio::time::{sleep_until, timeout};
 
 use super::approach::{Approach, Contender};
 use crate::client::Kind;
@@ -16,8 +16,6 @@ use crate::{millis, random_id, sleep_at_random};
 /// How old the stream is at the event. The range is a whole number of periods of every pace, so the event is as likely
 /// anywhere between two messages, and it is centred in a `max_stream_duration` of 2 s.
 pub const AGE: Range<Duration> = Duration::from_millis(400)..Duration::from_millis(1600);
-/// The next request waits this long for the stream to end first, so that it does not slow the cut that is being timed.
-const NEXT_REQUEST_WITHIN: Duration = Duration::from_millis(100);
 
 #[derive(Serialize)]
 pub struct Trial {
@@ -63,7 +61,8 @@ pub async fn run(
     let status = Answer::to(event).await.status;
     let acknowledged_ms = millis(sent.elapsed());
     ensure!(status == 202, "{approach:?} answered the event with {status}");
-    let _ = timeout_at((sent + NEXT_REQUEST_WITHIN).into(), stream.until_it_ends()).await;
+    // The next request gives the stream a moment to end first, so that it does not slow the cut that is being timed.
+    let _ = timeout(window / 4, stream.until_it_ends()).await;
     let next_request = client.try_open(Kind::Grpc, &user.token, 0).await.map(drop);
     // An approach that refused everybody would otherwise look good.
     open(&stranger.token).await?;
