@@ -12,8 +12,7 @@ CONSTANTS
     Replicas,
     Faults,     \* of "retry", "restart", "disconnect", "lapse", "wipe", "old" and "old-write-back"
     MaxFaults,  \* how many of those one behaviour may have, each at most once
-    Others,     \* the cut-offs that the other revocation may have, of 1 and 3
-    Orderly     \* an assumption: whoever withdraws has read the log, and no first release joins afterwards
+    Others      \* the cut-offs that the other revocation may have, of 1 and 3
 
 VARIABLES
     store,      \* the stored record
@@ -35,9 +34,10 @@ Tokens == 1..4
 FirstCutOff == 2
 RetryCutOff == 4
 
-\* The id is "none" in what a first release has written.
+\* The id is "none" in a copy: an entry that a first release has written.
 Entry(id, at) == [id |-> id, at |-> at]
 
+\* `withdrawn` has the tombstones, each only an id.
 \* `owed` is for the properties alone: the other revocation's cut-off, once that has been merged in.
 Empty == [entries |-> {}, withdrawn |-> {}, owed |-> 0]
 
@@ -45,19 +45,19 @@ Only(id, at) == [Empty EXCEPT !.entries = {Entry(id, at)}, !.owed = IF at \in Ot
 
 Covers(record, token) == \E e \in record.entries : token <= e.at
 Latest(entries) == {e \in entries : \A f \in entries : f.at <= e.at}
-IsCopy(e, original) == e.id = "none" /\ e.at = original.at
 Larger(m, n) == IF m > n THEN m ELSE n
 
 -----------------------------------------------------------------------------
 (* The rules. WithdrawalBroken.tla has a wrong one for each. *)
 
-Buries(tombstone, e) == e.id = tombstone.id \/ IsCopy(e, tombstone)
+\* By id alone. A copy stays, since it may stand for the other revocation too.
+Buries(tombstone, e) == e.id = tombstone
+
 KeptEntries(entries) == entries
 KeptTombstones(tombstones) == tombstones
 RetryId == "mistake"
 WrittenBack(record) == record
 OldConfirms == FALSE
-HasCopy(record, entries) == \E e \in record.entries : \E original \in entries : IsCopy(e, original)
 
 Merge(x, y) ==
     LET tombstones == x.withdrawn \cup y.withdrawn
@@ -161,13 +161,12 @@ Retry(r) ==
 -----------------------------------------------------------------------------
 (* The withdrawal and its receipt *)
 
+\* A member of the first release stops it. A copy does not.
 Withdraw(r) ==
     LET record == replica[r].record
         entries == {e \in record.entries : e.id = "mistake"}
-        moved == [record EXCEPT !.entries = record.entries \ entries, !.withdrawn = entries]
-    IN /\ receipt = "none" /\ entries # {}
-       /\ ~OldIsMember /\ ~HasCopy(record, entries)
-       /\ (Orderly => (Following(r) /\ replica[r].unread = <<>>))
+        moved == [record EXCEPT !.entries = record.entries \ entries, !.withdrawn = {"mistake"}]
+    IN /\ receipt = "none" /\ entries # {} /\ ~OldIsMember
        /\ replica' = [replica EXCEPT ![r] = Applied(replica[r], moved)]
        /\ receipt' = "queued"
        /\ queued' = [by |-> {r}, record |-> moved]
@@ -250,7 +249,6 @@ Wipe ==
 
 \* It is "late" if the withdrawal was written without asking it.
 OldJoin ==
-    /\ (Orderly => receipt = "none")
     /\ Happens("old")
     /\ old' = [old EXCEPT !.phase = IF receipt = "stored" THEN "late" ELSE "early", !.record = OldMerge(Empty, store)]
     /\ UNCHANGED <<store, replica, made, other, receipt, queued, awaited>>
@@ -297,6 +295,9 @@ Spec == Init /\ [][Next]_vars
 \* The record covers a token that the other revocation does not.
 Wrongs(record) == \E token \in Tokens : token > other /\ Covers(record, token)
 
+\* It does so by an entry with an id. Until a first release writes, there is no other kind.
+WrongsById(record) == Wrongs([record EXCEPT !.entries = {e \in record.entries : e.id # "none"}])
+
 AtRest == receipt # "queued" /\ \A r \in Replicas : Following(r) /\ replica[r].unread = <<>> /\ ~Owes(r)
 
 \* After a complete receipt, no member refuses a token for the mistake, then or later.
@@ -304,13 +305,18 @@ WithdrawalIsFinal ==
     Complete => /\ \A r \in Replicas : Serving(r) => ~Wrongs(replica[r].record)
                 /\ (old.phase = "early" => ~Wrongs(old.record))
 
-\* The same, but for a replica that joined while the store had lost the tombstone, until it gets that.
+\* The same, but for what a replica refuses by a copy.
+FinalButForCopies ==
+    Complete => /\ \A r \in Replicas : Serving(r) => ~WrongsById(replica[r].record)
+                /\ (old.phase = "early" => ~Wrongs(old.record))
+
+\* The same, but also for a replica that joined while the store had lost the tombstone, until it gets that.
 FinalButForLoss ==
-    Complete => \A r \in Replicas : (Serving(r) /\ Wrongs(replica[r].record)) => (replica[r].misled /\ ~Knows(r))
+    Complete => \A r \in Replicas : (Serving(r) /\ WrongsById(replica[r].record)) => (replica[r].misled /\ ~Knows(r))
 
 \* With or without a receipt: if one replica has the tombstone, all agree once nothing is left to do.
 WithdrawalSpreads ==
-    ((\E r \in Replicas : Knows(r)) /\ AtRest) => \A r \in Replicas : Knows(r) /\ ~Wrongs(replica[r].record)
+    ((\E r \in Replicas : Knows(r)) /\ AtRest) => \A r \in Replicas : Knows(r) /\ ~WrongsById(replica[r].record)
 
 \* A replica that has applied the other revocation, or a record that took it in, refuses what that covers.
 NoOtherLifted ==

@@ -10,8 +10,11 @@ NoTombstones(tombstones) == {}
 \* For KeptEntries. A later entry replaces an earlier one, as in the first release.
 LatestOnly(entries) == Latest(entries)
 
-\* For Buries. A tombstone takes everything up to its cut-off.
-UpToCutOff(tombstone, e) == e.id = tombstone.id \/ e.at <= tombstone.at
+\* For Buries. A tombstone takes everything up to the mistake's cut-off.
+UpToCutOff(tombstone, e) == e.id = tombstone \/ e.at <= FirstCutOff
+
+\* For Buries. A tombstone also takes a copy with the mistake's cut-off.
+CopiesToo(tombstone, e) == e.id = tombstone \/ e = Entry("none", FirstCutOff)
 
 \* For RetryId.
 FreshId == "retry"
@@ -21,12 +24,6 @@ EntriesOnly(record) == [record EXCEPT !.withdrawn = {}]
 
 \* For OldConfirms.
 Yes == TRUE
-
-\* For HasCopy. A copy without an id does not stop a withdrawal.
-NoCopy(record, entries) == FALSE
-
-\* For Buries. A copy without an id stays. That keeps NoOtherLifted at the cost of WithdrawalIsFinal.
-ByIdAlone(tombstone, e) == e.id = tombstone.id
 
 -----------------------------------------------------------------------------
 (* The limits: claims that the protocol does not keep *)
@@ -40,9 +37,9 @@ FinalWhileKnown == (\E r \in Replicas : Following(r) /\ Knows(r)) => WithdrawalI
 \* A first release that joins after the write does not refuse for the mistake.
 LateMemberAgrees == (Complete /\ old.phase = "late") => ~Wrongs(old.record)
 
-\* The other revocation, once stored, is not lost to everyone for good.
-OtherSurvives ==
-    (Complete /\ AtRest /\ ~OldIsMember /\ store.owed > 0) => \E r \in Replicas : Covers(replica[r].record, other)
+\* Once the first release is gone and all have the tombstone, its copy does not keep the person out.
+NoCopyKeepsOut ==
+    ~(Complete /\ AtRest /\ old.phase = "gone" /\ \A r \in Replicas : Knows(r) /\ Wrongs(replica[r].record))
 
 -----------------------------------------------------------------------------
 (* Claims that the checker must refute, or the properties would hold of nothing *)
@@ -57,7 +54,7 @@ NeverLeavesLater == ~(Withdrawn /\ \A r \in Replicas : replica[r].record.entries
 \* A retry comes after the receipt.
 NeverRetriedAfter == [][~(Complete /\ "retry" \in faults' \ faults)]_vars
 
-\* After the receipt, a copy from before the withdrawal gets into the store.
+\* After the receipt, a record from before the withdrawal gets into the store.
 NeverStaleCopy == ~(Complete /\ Wrongs(store))
 
 \* After the receipt and a wipe, the store has the tombstone again.
@@ -65,5 +62,9 @@ NeverRestoresTombstone == [][~(Complete /\ store.withdrawn = {} /\ store'.withdr
 
 \* The receipt waits for nothing but a first release.
 NeverWaitsForOld == ~(receipt = "stored" /\ awaited = {} /\ old.awaited)
+
+\* A replica that holds a copy of the mistake withdraws it all the same.
+NeverWithdrawsBesideCopy ==
+    [][~(receipt = "none" /\ Entry("none", FirstCutOff) \in queued'.record.entries)]_vars
 
 =============================================================================
