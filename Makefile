@@ -1,5 +1,5 @@
 # Each target installs what it lacks into .tools/, and says so.
-.PHONY: demo test test-envoys lint model eval eval-quick bench soak chaos chaos-broken interop test-cluster
+.PHONY: demo playground test fuzz test-envoys lint model eval eval-quick bench soak chaos chaos-broken interop test-cluster
 .PHONY: envoy-config build release rivals rust
 
 ENVOYS := 1.36.2 1.37.0 1.39.3 1.40.2
@@ -10,18 +10,27 @@ demo: build
 	@for tool in envoy redis-server; do scripts/tool $$tool >/dev/null || exit; done
 	@target/debug/streamcut-eval demo target/debug/streamcut
 
+playground: build
+	@for tool in envoy redis-server; do scripts/tool $$tool >/dev/null || exit; done
+	@exec target/debug/streamcut-eval playground target/debug/streamcut
+
 # Not after `build`: the tests build both programs, with other features, and would compile most dependencies again.
 test: rust
-	@for tool in envoy redis-server valkey-server promtool helm; do scripts/tool $$tool >/dev/null || exit; done
-	cargo test --locked --workspace
+	@for tool in envoy redis-server valkey-server promtool helm chromedriver; do scripts/tool $$tool >/dev/null || exit; done
+	cargo test --locked --workspace --all-features
 	scripts/test-chart
 
 test-envoys: build
 	@for version in $(ENVOYS); do \
 	    echo "Envoy $$version"; \
 	    ENVOY_VERSION=$$version scripts/tool envoy >/dev/null || exit; \
-	    ENVOY_VERSION=$$version cargo test --locked --workspace --quiet -- envoy credentials:: goodbye way_back:: handover modes:: promises:: traffic:: || exit; \
+	    ENVOY_VERSION=$$version cargo test --locked --workspace --all-features --quiet -- envoy credentials:: goodbye way_back:: handover modes:: promises:: traffic:: || exit; \
 	done
+
+# The parsers' property tests, with a new seed and FUZZ_TIMES as many cases. To repeat a run, give its FUZZ_SEED.
+fuzz: rust
+	@seed=$${FUZZ_SEED:-$$(date +%s)}; echo "FUZZ_SEED=$$seed"; \
+	FUZZ_SEED=$$seed FUZZ_TIMES=$${FUZZ_TIMES:-20} cargo test --locked --workspace --all-features --lib -- fuzz codec:: goodbye::
 
 lint:
 	scripts/lint

@@ -20,9 +20,10 @@ spec:
       messageTimeout: 10s
       # headers mode. For messages mode, add `response: { body: Streamed }`.
       processingMode:
-        # For an issuer of the kind mtls, list under `attributes` the connection.* names that
+        # For an issuer of the kind mtls, add the connection.* names that
         # `streamcut envoy-config --mtls` prints.
-        request: {}
+        request:
+          attributes: [source.address]
         # Lets streamcut ask for trailers. Without them Envoy closes the channel, and the stream cannot be cut.
         allowModeOverride: true
       # Where earlier filters say who is calling: for token_from = ["jwt_authn"], and issuers of the kind envoy.

@@ -52,9 +52,11 @@ static_resources:
                         request_trailer_mode: SKIP
                         response_trailer_mode: SEND
                       allow_mode_override: true
-                      # So that streamcut can avoid what some releases hang on.
                       request_attributes:
+                        # So that streamcut can avoid what some releases hang on.
                         - xds.node.user_agent_build_version.version.minor_number
+                        # For the audit log. Without use_remote_address, Envoy takes it from X-Forwarded-For.
+                        - source.address
                       # Tells whether the client has finished sending, so that a goodbye can be given time to arrive.
                       response_attributes: [request.duration]
                       # Where earlier filters say who is calling: for token_from = ["jwt_authn"], and issuers of the kind envoy.

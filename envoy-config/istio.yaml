@@ -91,7 +91,7 @@ spec:
               response_trailer_mode: SEND
             # So that streamcut can avoid what some releases hang on.
             # For an issuer of the kind mtls, add those that `streamcut envoy-config --mtls` prints.
-            request_attributes: [xds.node.user_agent_build_version.version.minor_number]
+            request_attributes: [xds.node.user_agent_build_version.version.minor_number, source.address]
             # Tells whether the client has finished sending, so that a goodbye can be given time to arrive.
             response_attributes: [request.duration]
             # Where earlier filters say who is calling: for token_from = ["jwt_authn"], and issuers of the kind envoy.

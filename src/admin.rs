@@ -1,11 +1,18 @@
 //! The admin port: who may call, and the routes that an operator's commands use.
 
+mod bodies;
+mod console;
 mod directories;
 mod explain;
 mod listings;
+mod openapi;
+mod paging;
 mod revoke;
+mod status;
 mod whom;
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,13 +20,16 @@ use arc_swap::ArcSwap;
 use axum::extract::{Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 use http::{Method, StatusCode, header};
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::json;
+use tokio::sync::Semaphore;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use self::listings::Listings;
+pub use self::whom::{MAX_LIST_BYTES, MAX_VALUES};
 use crate::core::Core;
 use crate::directories::Directories;
 use crate::listen::{Caller, RateLimit, Who, bearer, read_body};
@@ -86,6 +96,8 @@ pub struct Admin {
     audit: Arc<Audit>,
     rate: RateLimit,
     listings: Listings,
+    /// A list takes tens of megabytes, so one is revoked at a time.
+    lists: Arc<Semaphore>,
 }
 
 impl Admin {
@@ -103,12 +115,20 @@ impl Admin {
             audit,
             rate,
             listings: Listings::default(),
+            lists: Semaphore::new(1).into(),
         })
     }
 
     pub fn reconfigure(&self, settings: Settings) {
         self.settings.store(Arc::new(settings));
     }
+}
+
+/// Whose token a call came with, and from where.
+#[derive(Clone)]
+struct SignedIn {
+    token: AdminToken,
+    address: IpAddr,
 }
 
 /// One line that names the cause and the next step.
@@ -124,8 +144,16 @@ impl From<String> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.0, challenge, Extension(self.clone()), Json(json!({"error": printable(&self.1)}))).into_response()
+        (self.0, challenge, Extension(self.clone()), Json(ProblemBody { error: printable(&self.1).into() }))
+            .into_response()
     }
+}
+
+#[derive(serde::Serialize, utoipa::ToSchema)]
+#[schema(as = Problem)]
+struct ProblemBody {
+    /// The cause and the next step.
+    error: String,
 }
 
 type Reply = Result<Response, Problem>;
@@ -133,24 +161,33 @@ type Reply = Result<Response, Problem>;
 pub fn router(admin: Arc<Admin>) -> Router {
     let no_route =
         async || Problem(StatusCode::NOT_FOUND, "there is no such route; GET /v1/openapi.json lists them".into());
-    Router::new()
-        .route("/v1/revocations", post(revoke::revoke).get(listings::revocations))
-        .route("/v1/revocations/{id}", get(revoke::receipt))
-        .route("/v1/unblock", post(revoke::unblock))
-        .route("/v1/canary", post(revoke::canary))
-        .route("/v1/directories/{name}/confirm", post(directories::confirm))
-        .route("/v1/streams", get(listings::streams))
-        .route("/v1/explain", post(explain::explain))
-        .route(
-            "/v1/openapi.json",
-            get(([(header::CONTENT_TYPE, "application/json")], include_str!("admin/openapi.json"))),
-        )
+    let (api, paths) = OpenApiRouter::new()
+        .routes(routes!(revoke::revoke, listings::revocations))
+        .routes(routes!(revoke::revoke_each))
+        .routes(routes!(revoke::receipt))
+        .routes(routes!(revoke::withdraw))
+        .routes(routes!(revoke::unblock))
+        .routes(routes!(revoke::canary))
+        .routes(routes!(directories::confirm))
+        .routes(routes!(listings::streams))
+        .routes(routes!(listings::people))
+        .routes(routes!(explain::explain))
+        .routes(routes!(status::status))
+        .routes(routes!(status::me))
+        .routes(routes!(openapi::serve))
+        .split_for_parts();
+    api.layer(Extension(openapi::document(paths)))
         .fallback(no_route)
         .method_not_allowed_fallback(async || {
             Problem(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method".into())
         })
         .layer(middleware::from_fn_with_state(admin.clone(), guard))
         .with_state(admin)
+        .merge(console::router())
+}
+
+fn only_reads(method: &Method, path: &str) -> bool {
+    method == Method::GET || path == "/v1/explain"
 }
 
 /// Lets the holders of tokens in, as far as their roles go, and audits every refusal.
@@ -163,25 +200,26 @@ async fn guard(
     static FLOOD: Throttle = Throttle::per_second(100);
     let (method, path) = (request.method().clone(), clip(request.uri().path(), 200).to_owned());
     let caller = bearer(request.headers()).and_then(|offered| admin.settings.load().holder_of(offered));
-    let only_reads = method == Method::GET || path == "/v1/explain";
     let who = caller.as_ref().map_or(Who::Stranger(peer.address.ip()), |caller| Who::Named(caller.name.clone()));
     if caller.is_some() {
         peer.trust();
     }
-    let response = match (admin.rate.check(&who), &caller) {
+    let mut response = match (admin.rate.check(&who), &caller) {
         (Err(problem), _) => Problem(StatusCode::TOO_MANY_REQUESTS, problem).into_response(),
         (_, None) => {
             Problem(StatusCode::UNAUTHORIZED, "give one of [[admin.tokens]] as a bearer token".into()).into_response()
         }
-        (_, Some(caller)) if !caller.may_revoke && !only_reads => {
+        (_, Some(caller)) if !caller.may_revoke && !only_reads(&method, &path) => {
             Problem(StatusCode::FORBIDDEN, "this token's role is read; use one whose role is revoke".into())
                 .into_response()
         }
         (_, Some(caller)) => {
-            request.extensions_mut().insert(caller.clone());
+            request.extensions_mut().insert(SignedIn { token: caller.clone(), address: peer.address.ip() });
             next.run(request).await
         }
     };
+    // Listings name people, and a browser must not keep them.
+    response.headers_mut().insert(header::CACHE_CONTROL, header::HeaderValue::from_static("no-store"));
     let Some(Problem(status, problem)) = response.extensions().get::<Problem>() else { return response };
     let could_be_a_flood = caller.is_none() || *status == StatusCode::TOO_MANY_REQUESTS;
     if !could_be_a_flood || FLOOD.allows() {
@@ -193,13 +231,18 @@ async fn guard(
 }
 
 async fn json_body<T: DeserializeOwned>(request: Request) -> Result<T, Problem> {
-    let body = read_body(request.into_body(), MAX_BODY_BYTES).await?;
+    json_body_within(request, MAX_BODY_BYTES).await
+}
+
+async fn json_body_within<T: DeserializeOwned>(request: Request, max_bytes: usize) -> Result<T, Problem> {
+    let body = read_body(request.into_body(), max_bytes).await?;
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
-    let fields: serde_json::Map<_, _> = serde_json::from_slice(body).map_err(|error| match error.classify() {
-        // This message would repeat the body, which may be a token.
-        serde_json::error::Category::Data => "the body must be a JSON object".to_owned(),
-        _ => format!("the body is not JSON ({error}); send one object"),
-    })?;
+    let fields: BTreeMap<String, IgnoredAny> =
+        serde_json::from_slice(body).map_err(|error| match error.classify() {
+            // This message would repeat the body, which may be a token.
+            serde_json::error::Category::Data => "the body must be a JSON object".to_owned(),
+            _ => format!("the body is not JSON ({error}); send one object"),
+        })?;
     // From the text again, so that a field given twice is an error.
     serde_json::from_slice(body).map_err(|error| {
         let names: Vec<_> = fields.keys().map(|name| clip(name, 32)).take(16).collect();

@@ -3,6 +3,7 @@
 mod drain;
 mod health;
 mod reload;
+mod report;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -69,7 +70,17 @@ pub async fn serve(config: Config, source: Source, log: Lines) -> Result<(), Str
     let me = config.fleet.member(&config.name, &processor_port.address.to_string(), config.envoy.enforce);
     let (fleet, published) = Fleet::new(me, config.fleet.clone(), enforcer.clone(), metrics.clone(), audit.clone());
     let keys = Arc::new(Keys::new(metrics.clone()));
-    let core = Core::new(config.identity.clone(), keys.clone(), enforcer.clone(), fleet.clone(), metrics.clone());
+    let core = Core::new(
+        config.identity.clone(),
+        keys.clone(),
+        enforcer.clone(),
+        fleet.clone(),
+        metrics.clone(),
+        audit.clone(),
+    );
+    if config.audits_streams {
+        core.audit_streams();
+    }
     let rate = || RateLimit::per_second(config.requests_per_second);
     let processor = Processor::new(config.envoy.clone(), config.budget, core.clone(), metrics.clone(), audit.clone());
     let directories = Directories::new(&config.directories, core.clone(), metrics.clone());
@@ -93,6 +104,9 @@ pub async fn serve(config: Config, source: Source, log: Lines) -> Result<(), Str
         has_tried_keys,
         is_draining,
     });
+
+    let reporter = Arc::downgrade(&replica);
+    replica.fleet.report_with(move || serde_json::json!(reporter.upgrade().map(|replica| replica.report())));
 
     let mut parts = Parts { running: JoinSet::new(), replica: replica.clone() };
     let membership =

@@ -4,9 +4,13 @@ mod api;
 mod arguments;
 mod canary;
 mod check;
+mod explain;
+mod listings;
 mod off_boarding;
 mod operate;
 mod output;
+mod status;
+mod values;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -97,12 +101,14 @@ fn execute(command: Command) -> Outcome {
         Command::Check(check) => block_on(check::run(load(&check.config.path)?, check))?,
         Command::Revoke(revoke) => block_on(operate::revoke(revoke))?,
         Command::Unblock(unblock) => block_on(operate::unblock(unblock))?,
+        Command::Withdraw(withdraw) => block_on(operate::withdraw(withdraw))?,
         Command::Receipt { id, connection } => block_on(operate::receipt(&id, connection))?,
-        Command::Streams(list) => block_on(operate::streams(list))?,
-        Command::Revocations(list) => block_on(operate::revocations(list))?,
+        Command::Streams(list) => block_on(listings::streams(list))?,
+        Command::Revocations(list) => block_on(listings::revocations(list))?,
         Command::Confirm { directory, connection } => block_on(off_boarding::confirm(&directory, connection))?,
         Command::TryWebhook(trial) => off_boarding::try_webhook(&load(&trial.config.path)?, trial),
-        Command::Explain(connection) => block_on(operate::explain(connection))?,
+        Command::Explain(connection) => block_on(explain::run(connection))?,
+        Command::Status(connection) => block_on(status::run(connection))?,
     }
 }
 

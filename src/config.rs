@@ -31,6 +31,7 @@ pub struct Config {
     pub name: String,
     pub log_level: tracing::Level,
     pub audit_path: Option<PathBuf>,
+    pub audits_streams: bool,
     pub listen: Listeners,
     pub drain: Drain,
     pub budget: Budget,
@@ -110,6 +111,7 @@ impl Config {
             name: root.text("name").unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into_owned()),
             log_level: log.choice("level", &levels).unwrap_or(Level::INFO),
             audit_path: log.text("audit_path").map(PathBuf::from),
+            audits_streams: log.flag("audit_streams").unwrap_or(false),
             listen: listeners,
             drain: Drain {
                 wait: streams.duration("drain_wait").unwrap_or(Duration::from_secs(5)),
@@ -239,6 +241,30 @@ mod tests {
             let mistakes = parse(&format!("{LEAST}{text}"), &[]).err().unwrap().join("\n");
             assert!(!mistakes.contains("hunter2"), "{mistakes}");
         }
+    }
+
+    proptest::proptest! {
+        #![proptest_config(crate::revocation::arbitrary::seeded(300))]
+
+        #[test]
+        fn fuzz_any_value_in_the_manuals_configurations_loads_or_is_named(
+            block in proptest::sample::select(manuals_configurations()),
+            line in proptest::arbitrary::any::<proptest::sample::Index>(),
+            value in r#"(-1|0|9223372036854775807|1e999|true|\[\]|\{\}|\[\[\]\]|"(|0s|999y|é|/|\{|x:y|1e30GB|a{300})")"#,
+        ) {
+            let mut lines = Vec::from_iter(block.lines().map(str::to_owned));
+            let at = line.index(lines.len());
+            let Some((key, _)) = lines[at].split_once(" = ") else { return Ok(()) };
+            lines[at] = format!("{key} = {value}");
+            let mistakes = parse(&lines.join("\n"), &[]).err();
+            proptest::prop_assert!(mistakes.is_none_or(|all| !all.is_empty() && all.iter().all(|one| one.contains(": "))));
+        }
+    }
+
+    fn manuals_configurations() -> Vec<String> {
+        let page = |name| std::fs::read_to_string(format!("{}/docs/{name}.md", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        let pages = ["configuration", "credentials", "off-boarding", "providers"].map(page).concat();
+        pages.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()).collect()
     }
 
     #[test]

@@ -1,31 +1,44 @@
 //! What the ports may ask of a replica. They parse and print; whatever they do goes through the verbs here.
 
 mod admission;
+mod caveats;
 mod handover;
 mod listings;
 mod observer;
+mod orders;
 mod receipt;
 mod revoke;
+pub mod status;
+mod withdraw;
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use serde_json::json;
+use tokio::sync::Semaphore;
 
 pub use self::admission::{Admission, CANARY_HEADER, Explanation, Refusal};
+pub use self::caveats::Unseen;
 pub use self::handover::{NotTaken, Ticket};
 pub use self::listings::Page;
 pub use self::observer::Observer;
+pub use self::orders::Operator;
+use self::receipt::MAX_RECEIPTS_FOLLOWED;
 pub use self::receipt::Receipt;
 pub use self::revoke::Order;
+pub use self::withdraw::NotWithdrawn;
 use crate::enforcer::{Cause, Enforcer};
 use crate::fleet::Fleet;
-pub use crate::fleet::{MAX_PUBLISHED_BYTES, NotStored, OpenStream, Pacer, Published, StoreUnavailable, Submission};
+pub use crate::fleet::{
+    MAX_PUBLISHED_BYTES, NotStored, OpenStream, Pacer, Person, Published, Search, StoreUnavailable, Submission,
+};
 use crate::identity::{self, Identity, Issuers, Rechecks};
 use crate::keys::Keys;
 use crate::revocation::Claim;
-pub use crate::store::{EventMark, Member, Written};
-use crate::telemetry::Metrics;
+pub use crate::store::{EventMark, Written};
+use crate::telemetry::{Audit, Metrics};
+use crate::time::Timestamp;
 
 /// Joins identity, the enforcer and the fleet, so that no port needs to know them.
 pub struct Core {
@@ -35,7 +48,13 @@ pub struct Core {
     enforcer: Arc<Enforcer>,
     fleet: Arc<Fleet>,
     metrics: Arc<Metrics>,
+    audit: Arc<Audit>,
+    audits_streams: OnceLock<()>,
     observer: OnceLock<Arc<dyn Observer>>,
+    /// Bounds the incomplete receipts whose end is waited for.
+    following: Arc<Semaphore>,
+    /// Bounds the questions for names that are under way.
+    naming: Arc<Semaphore>,
 }
 
 impl Core {
@@ -45,11 +64,46 @@ impl Core {
         enforcer: Arc<Enforcer>,
         fleet: Arc<Fleet>,
         metrics: Arc<Metrics>,
+        audit: Arc<Audit>,
     ) -> Arc<Self> {
         enforcer.set_profiles(settings.issuers.profiles());
         let rechecks = Rechecks::new(enforcer.clone(), metrics.clone(), fleet.max_staleness());
         let identity = ArcSwap::from_pointee(Identity::new(settings, &keys, &rechecks));
-        Arc::new(Self { identity, keys, rechecks, enforcer, fleet, metrics, observer: OnceLock::new() })
+        let (observer, audits_streams) = Default::default();
+        let [following, naming] =
+            [MAX_RECEIPTS_FOLLOWED, listings::NAMINGS_AT_ONCE].map(|most| Semaphore::new(most).into());
+        Arc::new(Self {
+            identity,
+            keys,
+            rechecks,
+            enforcer,
+            fleet,
+            metrics,
+            audit,
+            audits_streams,
+            observer,
+            following,
+            naming,
+        })
+    }
+
+    /// From now on each stream that opens or closes gets a line in the audit log.
+    pub fn audit_streams(&self) {
+        let audit = self.audit.clone();
+        self.audits_streams.get_or_init(|| ());
+        self.enforcer.on_close(move |stream| {
+            let (cause, open_ms) =
+                (stream.cause().map(Cause::name), Timestamp::now().since(stream.opening.at).as_millis() as u64);
+            audit.record_routine(
+                "closed",
+                json!({"stream": OpenStream::from(stream), "cause": cause, "open_ms": open_ms}),
+            );
+        });
+    }
+
+    /// Each issuer that has an authority, and how many of the credentials that it disowns are not believed.
+    pub fn authorities(&self) -> Vec<(String, usize)> {
+        self.rechecks.doubts()
     }
 
     /// Returns only if a recheck has panicked.

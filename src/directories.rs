@@ -123,6 +123,15 @@ impl Directories {
         all.iter().find(|one| one.client.load().settings.name == name).ok_or(NotConfirmed::Unknown)?.confirm().await
     }
 
+    /// Each one's name, and how many users it calls disabled or gone without being believed.
+    pub fn doubts(&self) -> Vec<(String, usize)> {
+        self.all
+            .load()
+            .iter()
+            .map(|one| (one.client.load().settings.name.clone(), one.roster.lock().held_back()))
+            .collect()
+    }
+
     pub fn update_metrics(&self) {
         let Metrics { directory_users, directory_held_back, directory_delay, .. } = &*self.metrics;
         [directory_users, directory_held_back].iter().for_each(|family| family.clear());

@@ -6,6 +6,8 @@
 
 mod deny_list;
 mod index;
+mod lookups;
+mod recent;
 mod stream;
 mod sweep;
 mod table;
@@ -15,7 +17,7 @@ mod transit;
 mod undated;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -23,6 +25,7 @@ use parking_lot::{Mutex, MutexGuard};
 use self::deny_list::DenyList;
 pub use self::deny_list::Fingerprints;
 use self::index::Index;
+use self::recent::Recent;
 pub use self::stream::{Cause, Cut, Hold, Opening, Stream};
 pub use self::sweep::{Hits, Sweep};
 use self::table::{Key, Row, Table};
@@ -37,6 +40,10 @@ use crate::time::Timestamp;
 const STREAMS_PER_LOCK: usize = 256;
 /// Sightings get this share of the memory, up to this much.
 const SIGHTINGS: (usize, usize) = (16, 32 << 20);
+/// And so do the recent callers.
+const RECENT: (usize, usize) = (32, 8 << 20);
+
+type OnClose = Box<dyn Fn(&Stream) + Send + Sync>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AdmitError {
@@ -87,6 +94,8 @@ pub struct Enforcer {
     /// For streams and records together.
     max_bytes: usize,
     state: Mutex<State>,
+    recent: Recent,
+    on_close: OnceLock<OnClose>,
 }
 
 #[derive(Default)]
@@ -110,6 +119,10 @@ impl State {
     fn streams(&self) -> &Table<Stream> {
         &self.index.streams
     }
+
+    fn sightings(&self) -> &Table<Sighting> {
+        &self.sightings
+    }
 }
 
 /// How one issuer's credentials are read from now on.
@@ -121,7 +134,13 @@ pub struct Profile {
 
 impl Enforcer {
     pub fn new(max_streams: usize, max_bytes: usize) -> Arc<Self> {
-        Arc::new(Self { max_streams, max_bytes, state: Mutex::default() })
+        let recent = Recent::new((max_bytes / RECENT.0).min(RECENT.1));
+        Arc::new(Self { max_streams, max_bytes, state: Mutex::default(), recent, on_close: OnceLock::new() })
+    }
+
+    /// `tell` is called for each stream that is over, and not for one that moves to another replica.
+    pub fn on_close(&self, tell: impl Fn(&Stream) + Send + Sync + 'static) {
+        self.on_close.get_or_init(|| Box::new(tell));
     }
 
     pub fn admit(self: &Arc<Self>, opening: Opening, now: Instant) -> Result<Hold, AdmitError> {
@@ -258,18 +277,6 @@ impl Enforcer {
         self.state.lock().streams().len()
     }
 
-    /// Streams in the order of their ids, from `first_id`.
-    pub fn streams(&self, filter: Option<&Selector>, first_id: u64, limit: usize) -> Vec<Arc<Stream>> {
-        let mut streams = Vec::new();
-        self.visit(self.state.lock(), State::streams, filter.map_or(Key::Every, Key::from), first_id, |stream| {
-            if streams.len() < limit && filter.is_none_or(|selector| stream.opening.is_selected_by(selector)) {
-                streams.push(stream.clone());
-            }
-            streams.len() < limit
-        });
-        streams
-    }
-
     pub fn bytes_held(&self) -> usize {
         self.state.lock().bytes()
     }
@@ -312,34 +319,17 @@ impl Enforcer {
         self.state.lock().deny.len()
     }
 
-    pub fn record(&self, selector: &Selector) -> Option<Record> {
-        self.state.lock().deny.get(selector)
-    }
-
-    /// The records for one claim and value, under every issuer.
-    pub fn records_for(&self, claim: &Claim, value: &str) -> Vec<Revocation> {
-        self.state.lock().deny.under_every_issuer(claim, value)
-    }
-
-    /// Looks at `visits` records of the wanted issuers, in the order of their selectors. Returns those that are not in
-    /// `except`, and the next one's selector.
-    pub fn records_from(
-        &self,
-        first: Option<&Selector>,
-        visits: usize,
-        is_wanted: impl Fn(&str) -> bool,
-        except: &Fingerprints,
-    ) -> (Vec<Revocation>, Option<Selector>) {
-        self.state.lock().deny.from(first, visits, is_wanted, except)
-    }
-
     /// Looks at `visits` records, and returns the next one's selector.
     pub fn forget_expired(&self, first: Option<&Selector>, visits: usize, now: Timestamp) -> Option<Selector> {
         self.state.lock().deny.forget_expired(first, visits, now)
     }
 
-    /// In one step, so that a revocation finds the stream either held or in transit.
     fn release(&self, stream: &Arc<Stream>, has_ended: bool) {
+        stream.opening.principals.iter().for_each(|principal| self.recent.note(principal, Timestamp::now()));
+        if let Some(tell) = self.on_close.get().filter(|_| has_ended || stream.opening.ticket.is_none()) {
+            tell(stream);
+        }
+        // In one step, so that a revocation finds the stream either held or in transit.
         let mut state = self.state.lock();
         state.index.remove(stream);
         state.let_go(stream, has_ended, self.max_bytes, crate::time::now());
@@ -348,8 +338,8 @@ impl Enforcer {
 
 /// The most that a record which cannot be read could say.
 fn stand_in(claim: &Claim, value: &str) -> Revocation {
-    let reason = "the store's key for this value cannot be read".to_owned();
-    let entry = Entry { rule: Rule::Whole, at: Timestamp::default(), source: Source::Unreadable, reason };
+    let reason = "the store's key for this value cannot be read";
+    let entry = Entry::new(Rule::Whole, Timestamp::default(), Source::Unreadable, reason);
     let selector = Selector { issuer: ANY_ISSUER.into(), claim: claim.clone(), value: value.to_owned() };
     Revocation { selector, record: Record::new(vec![entry], Timestamp::MAX) }
 }

@@ -1,5 +1,7 @@
 //! The only part that knows Envoy: it speaks ext_proc, and prints and checks Envoy's configuration.
 
+#[cfg(test)]
+mod alone;
 mod channel;
 pub mod check;
 mod codec;
@@ -13,7 +15,7 @@ mod opening;
 mod replies;
 mod request;
 mod server;
-#[cfg(test)]
+#[cfg(all(test, feature = "real-servers"))]
 mod tests;
 mod watch;
 mod way_back;
@@ -34,6 +36,9 @@ use crate::revocation::{Claim, Selector};
 use crate::settings::Section;
 use crate::telemetry::{Audit, Metrics, Throttle};
 use crate::time::Timestamp;
+
+/// When a request last showed a fault in Envoy's configuration, the fault, and its fix.
+pub static LAST_MISCONFIGURATION: parking_lot::Mutex<Option<(Timestamp, &str, &str)>> = parking_lot::Mutex::new(None);
 
 #[derive(Clone, Debug)]
 pub struct Settings {

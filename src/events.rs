@@ -27,7 +27,7 @@ pub use self::webhook::{Reading, Webhook};
 use crate::core::{Core, EventMark, NotStored, Submission, Written};
 use crate::keys::{JwsError, KeyError};
 use crate::revocation::{Action, Claim, Intent, Revocation, Source};
-use crate::telemetry::{Metrics, Throttle};
+use crate::telemetry::{Metrics, Throttle, Topic};
 use crate::text::{clip, short_digest};
 use crate::time::Timestamp;
 
@@ -35,6 +35,11 @@ const MAX_EVENT_BYTES: usize = 64 << 10;
 const MAX_WEBHOOK_BYTES: usize = 1 << 20;
 const BATCHES_AT_ONCE: usize = 8;
 const MAX_LOGGED_BYTES: usize = 200;
+
+tokio::task_local! {
+    /// Of the request that is being served, for the audit log. What is polled or published has none.
+    static SENDER_ADDRESS: std::net::IpAddr;
+}
 
 /// Takes what the transmitters send or are asked for, webhooks, and what is published on `auth_events`.
 pub struct Receiver {
@@ -122,6 +127,12 @@ impl Receiver {
         self.reloaded.notify_one();
     }
 
+    /// The issuers of the transmitters, and the names of the webhooks.
+    pub fn senders(&self) -> (Vec<String>, Vec<String>) {
+        let transmitters = self.transmitters.load().all.iter().map(|one| one.issuer().to_owned()).collect();
+        (transmitters, self.webhooks.load().iter().map(|webhook| webhook.name.clone()).collect())
+    }
+
     /// `id` is the sender's own name for the message.
     async fn carry_out(&self, transmitter: &Transmitter, id: Option<&str>, demands: &[Demand]) -> Outcome {
         let revocations: Vec<_> = demands.iter().flat_map(|demand| self.revocations(transmitter, demand)).collect();
@@ -133,7 +144,7 @@ impl Receiver {
         // Without the times, which a sender may set anew when it tries again.
         let meaning = json!([types, revocations.iter().map(|revocation| &revocation.selector).collect::<Vec<_>>()]);
         let event = id.map(|id| self.mark(transmitter.issuer(), id, &meaning));
-        self.submit(Submission { event, source_event: Some(source_event), ..Submission::of(revocations) }).await
+        self.submit(Submission::of_event(revocations, event, source_event)).await
     }
 
     fn revocations(&self, transmitter: &Transmitter, demand: &Demand) -> Vec<Revocation> {
@@ -184,7 +195,8 @@ impl Receiver {
         }
     }
 
-    async fn submit(&self, submission: Submission) -> Outcome {
+    async fn submit(&self, mut submission: Submission) -> Outcome {
+        submission.audited["from"] = json!(SENDER_ADDRESS.try_get().ok());
         match self.core.submit(submission).await {
             Ok(Written::Repeat) => Ok(Accepted::Repeat),
             Ok(_) => Ok(Accepted::Stored),
@@ -207,6 +219,11 @@ impl Receiver {
         };
         let (metrics, label) = (&self.metrics, ("sender", Metrics::label(sender)));
         metrics.events.get_or_create(&[label.clone(), ("outcome", name.into())]).inc();
+        let topic = || Topic::Sender(sender.to_owned());
+        problem.map_or_else(|| metrics.health.heard(topic()), |problem| metrics.health.failed(topic(), problem));
+        if *outcome == Ok(Accepted::Unmatched) {
+            metrics.health.failed(topic(), "it names nobody that credentials can be matched on");
+        }
         match problem {
             None => {
                 metrics.transmitter_heard.get_or_create(&[label]).set((Timestamp::now().millis() / 1000) as i64);

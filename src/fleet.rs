@@ -6,32 +6,35 @@ mod election;
 mod follow_ups;
 mod healing;
 mod open_stream;
+mod people;
 mod queries;
 mod questions;
 mod session;
 #[cfg(test)]
 mod simulation;
 mod state;
+mod tally;
 mod transit;
 mod unreadable;
 mod writer;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 
 use self::answers::MAX_WAITING_ANSWERS;
-pub use self::answers::{Answer, Question};
+pub use self::answers::{Answer, Question, Scope, digest_of};
 use self::debts::Debts;
 use self::follow_ups::FollowUps;
 pub use self::open_stream::OpenStream;
-pub use self::queries::{Pacer, StreamPage};
-pub use self::questions::Tally;
+pub use self::people::{Person, Rank, Search, Wanted};
+pub use self::queries::{Pacer, PeoplePage, StreamPage, takes_inquiries};
 use self::session::Contact;
 use self::state::State;
+pub use self::tally::Tally;
 pub use self::transit::TICKETS_PER_QUESTION;
 use self::unreadable::UnreadableKeys;
 use self::writer::Pending;
@@ -40,7 +43,7 @@ use crate::enforcer::Enforcer;
 use crate::memory::Budget;
 use crate::settings::Section;
 use crate::store::{self, Feature, Fence, Member};
-use crate::telemetry::{Audit, Metrics, Throttle};
+use crate::telemetry::{Audit, Metrics, Throttle, Topic};
 use crate::text::random_id;
 use crate::time::{MAX_TRANSIT, Timestamp, now};
 
@@ -54,6 +57,9 @@ pub const MAX_PUBLISHED_BYTES: usize = 8 << 10;
 
 /// A message from `auth_events`, with its share of the queue's bytes.
 pub type Published = (Vec<u8>, OwnedSemaphorePermit);
+
+/// Says how this replica is. The fleet only carries that.
+type Reporter = Box<dyn Fn() -> serde_json::Value + Send + Sync>;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -88,6 +94,7 @@ impl Settings {
             address: address.to_owned(),
             enforcing,
             lease_ms,
+            release: Some(env!("CARGO_PKG_VERSION").into()),
             features,
             ..Member::default()
         }
@@ -148,6 +155,7 @@ pub struct Fleet {
     published: mpsc::UnboundedSender<Published>,
     published_bytes: Arc<Semaphore>,
     started: Instant,
+    reporter: OnceLock<Reporter>,
 }
 
 impl Fleet {
@@ -177,6 +185,7 @@ impl Fleet {
             in_flight: Semaphore::new(MAX_CALLS_IN_FLIGHT),
             runtime: tokio::runtime::Handle::current(),
             started: now(),
+            reporter: OnceLock::new(),
             published,
             me,
             settings,
@@ -229,7 +238,9 @@ impl Fleet {
                     .get_or_create(&[("sender", "auth_events".into()), ("outcome", "retry".into())])
                     .inc();
                 if THROTTLE.allows() {
-                    tracing::error!("messages on auth_events come faster than they can be stored, and some are lost");
+                    let problem = "messages on auth_events come faster than they can be stored, and some are lost";
+                    self.metrics.health.failed(Topic::Sender("auth_events".into()), problem);
+                    tracing::error!("{problem}");
                 }
             }
         }
@@ -251,6 +262,23 @@ impl Fleet {
         if let Err(error) = left {
             tracing::warn!(%error, "cannot leave the fleet; receipts name this replica until its lease runs out");
         }
+    }
+
+    pub fn report_with(&self, reporter: impl Fn() -> serde_json::Value + Send + Sync + 'static) {
+        self.reporter.get_or_init(|| Box::new(reporter));
+    }
+
+    /// Why the last call to the store failed.
+    pub fn problem(&self) -> String {
+        self.problem.lock().clone()
+    }
+
+    pub fn me(&self) -> &Member {
+        &self.me
+    }
+
+    pub fn store_kind(&self) -> &'static str {
+        self.settings.store.kind()
     }
 
     pub fn pending_writes(&self) -> usize {

@@ -5,6 +5,8 @@ mod authority;
 mod carrier;
 mod cookies;
 mod error;
+#[cfg(test)]
+mod fuzz;
 mod issuer;
 mod issuers;
 mod kinds;

@@ -2,6 +2,8 @@
 
 mod embedded;
 mod file;
+#[cfg(test)]
+mod fuzz;
 mod ledger;
 mod redis;
 #[cfg(test)]
@@ -88,6 +90,10 @@ impl Settings {
             Some(redis) => Box::new(redis::Redis::new(redis.clone(), self.log_age(), self.accept_published)),
             None => Box::new(embedded::Embedded::open(&self.path, self.log_age(), budget.store())?),
         })
+    }
+
+    pub fn kind(&self) -> &'static str {
+        if self.redis.is_some() { "redis" } else { "embedded" }
     }
 
     /// Tries the store without changing it. Returns what was found, and warnings.

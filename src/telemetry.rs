@@ -1,15 +1,19 @@
 //! What a replica tells the people who run it: the log, the audit log and metrics.
 
 mod audit;
+mod health;
 mod lines;
 mod metrics;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::num::NonZeroU32;
+use std::sync::OnceLock;
+
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 pub use self::audit::Audit;
+pub use self::health::{Condition, Health, Topic};
 pub use self::lines::Lines;
 pub use self::metrics::Metrics;
-use crate::time::Timestamp;
 
 /// Sends the log to standard error, as JSON lines. Flush what it returns before the process exits.
 pub fn start_logging(level: tracing::Level, max_bytes: usize) -> Lines {
@@ -27,26 +31,24 @@ pub fn start_logging(level: tracing::Level, max_bytes: usize) -> Lines {
 
 /// Lets a few log lines through in each period, so that clients cannot flood the log. Metrics count them all.
 pub struct Throttle {
-    lines: u64,
-    period_millis: u64,
-    period: AtomicU64,
-    used: AtomicU64,
+    quota: Quota,
+    limiter: OnceLock<DefaultDirectRateLimiter>,
 }
 
 impl Throttle {
-    pub const fn per_second(lines: u64) -> Self {
-        Self { lines, period_millis: 1000, period: AtomicU64::new(0), used: AtomicU64::new(0) }
+    pub const fn per_second(lines: u32) -> Self {
+        Self::of(Quota::per_second(NonZeroU32::new(lines).expect("at least one")))
     }
 
     pub const fn once_a_minute() -> Self {
-        Self { period_millis: 60_000, ..Self::per_second(1) }
+        Self::of(Quota::per_minute(NonZeroU32::MIN))
+    }
+
+    pub const fn of(quota: Quota) -> Self {
+        Self { quota, limiter: OnceLock::new() }
     }
 
     pub fn allows(&self) -> bool {
-        let period = Timestamp::now().millis() / self.period_millis;
-        if self.period.swap(period, Ordering::Relaxed) != period {
-            self.used.store(0, Ordering::Relaxed);
-        }
-        self.used.fetch_add(1, Ordering::Relaxed) < self.lines
+        self.limiter.get_or_init(|| RateLimiter::direct(self.quota)).check().is_ok()
     }
 }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Add;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use serde::{Deserialize, Serialize};
 use time::OffsetDateTime;
 use time::format_description::well_known::{Rfc2822, Rfc3339};
@@ -21,6 +22,12 @@ thread_local! {
 /// By the clock that timers follow.
 pub fn now() -> std::time::Instant {
     tokio::time::Instant::now().into_std()
+}
+
+/// Pauses that grow by `factor` from `first` to `longest`, and never run out.
+pub fn backoff(first: Duration, factor: f32, longest: Duration) -> ExponentialBackoff {
+    let growing = ExponentialBuilder::new().with_min_delay(first.min(longest)).with_factor(factor);
+    growing.with_max_delay(longest).without_max_times().build()
 }
 
 /// Milliseconds since the Unix epoch. Arithmetic saturates, since times come from outside.

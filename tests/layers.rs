@@ -11,7 +11,7 @@ fn lines_of(part: &Path) -> Vec<(String, String)> {
     let text = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
     let mut lines: Vec<_> = text.lines().map(|line| (file.display().to_string(), line.to_owned())).collect();
     for (before, line) in [""].into_iter().chain(text.lines()).zip(text.lines()) {
-        if let Some(inner) = module(line).filter(|_| before != "#[cfg(test)]") {
+        if let Some(inner) = module(line).filter(|_| !before.starts_with("#[cfg(") || !before.contains("test")) {
             lines.extend(lines_of(&part.join(inner)));
         }
     }

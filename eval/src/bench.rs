@@ -7,6 +7,7 @@ mod goodbyes;
 mod handover;
 mod healing;
 mod memory;
+mod operating;
 mod rig;
 mod samples;
 mod scale;
@@ -48,11 +49,13 @@ enum Part {
     Siege,
     Directory,
     Goodbyes,
+    Operating,
 }
 
 pub async fn run(Settings { streamcut, only, out }: &Settings) -> anyhow::Result<()> {
     let (report, mut samples) = (Report::in_folder(out)?, Samples::default());
     for part in Part::value_variants().iter().filter(|part| only.is_empty() || only.contains(part)) {
+        let began = std::time::Instant::now();
         match part {
             Part::Cuts => cuts::measure(streamcut, &mut samples).await,
             Part::Messages => traffic::messages(streamcut, &mut samples).await,
@@ -65,8 +68,10 @@ pub async fn run(Settings { streamcut, only, out }: &Settings) -> anyhow::Result
             Part::Siege => siege::measure(streamcut, &mut samples).await,
             Part::Directory => directory::measure(streamcut, &mut samples).await,
             Part::Goodbyes => goodbyes::measure(streamcut, &mut samples).await,
+            Part::Operating => operating::measure(streamcut, &mut samples).await,
             Part::Scale => scale::measure(streamcut, &mut samples).await,
         }
+        eprintln!("{part:?} took {} s", began.elapsed().as_secs());
         report.raw("samples", samples.all())?;
     }
     tables::write(&report, &samples)

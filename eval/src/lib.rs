@@ -3,6 +3,7 @@
 
 pub mod authority;
 pub mod bench;
+pub mod browser;
 pub mod certificates;
 pub mod chaos;
 pub mod client;
@@ -14,6 +15,7 @@ pub mod envoy;
 pub mod flood;
 pub mod floor;
 mod pair;
+pub mod playground;
 pub mod process;
 pub mod provider;
 pub mod redis;

@@ -5,7 +5,7 @@ use clap::Parser;
 use streamcut_eval::provider::Provider;
 use streamcut_eval::rivals::{authoriser, checking_service};
 use streamcut_eval::service::Service;
-use streamcut_eval::{bench, chaos, compare, demo, floor, soak};
+use streamcut_eval::{bench, chaos, compare, demo, floor, playground, soak};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -18,6 +18,11 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Sign one of two users out, and show what happens to their streams
     Demo {
+        /// The streamcut binary
+        streamcut: PathBuf,
+    },
+    /// Run a fleet with some users, to try the console on
+    Playground {
         /// The streamcut binary
         streamcut: PathBuf,
     },
@@ -63,7 +68,7 @@ fn main() -> anyhow::Result<()> {
 
 async fn until_stopped(command: Command) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let is_server = matches!(command, Command::Provider { .. } | Command::Service { .. });
+    let is_server = matches!(command, Command::Provider { .. } | Command::Service { .. } | Command::Playground { .. });
     // Dropping the work stops every process that it started.
     tokio::select! {
         outcome = run(command) => return outcome,
@@ -77,6 +82,7 @@ async fn until_stopped(command: Command) -> anyhow::Result<()> {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo { streamcut } => demo::run(&streamcut).await,
+        Command::Playground { streamcut } => playground::run(&streamcut).await,
         Command::Bench(settings) => bench::run(&settings).await,
         Command::Compare(settings) => compare::run(&settings).await,
         Command::Soak(settings) => soak::run(&settings).await,

@@ -1,73 +1,28 @@
-//! The routes that list streams and revocations.
+//! The routes that list streams, the people who hold them, and revocations.
 
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{RawQuery, State};
+use axum::extract::State;
 use axum::response::IntoResponse;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::StatusCode;
-use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde::Serialize;
 use tokio::sync::Semaphore;
+use utoipa::ToSchema;
 
-use super::whom::Whom;
-use super::{Admin, Problem, Reply};
-use crate::core::{Member, OpenStream, Pacer, Page};
-use crate::identity::Issuers;
-use crate::revocation::{ANY_ISSUER, Claim, Revocation, Selector};
-use crate::text::quoted;
+use super::paging::{Asked, Parameters, cursor, page};
+use super::{Admin, Problem, ProblemBody, Reply};
+use crate::core::{OpenStream, Pacer, Page, Person, Unseen};
+use crate::revocation::{ANY_ISSUER, Claim, Described, Revocation};
 use crate::time::Timestamp;
 
-const DEFAULT_PAGE: usize = 100;
-const MAX_PAGE: usize = 1000;
 const MAX_WAITING: usize = 256;
-
-fn wanted<Cursor: DeserializeOwned>(query: Option<String>, issuers: &Issuers) -> Result<Page<Cursor>, String> {
-    let (mut whom, mut issuer, mut limit, mut next) = (Whom::default(), ANY_ISSUER.to_owned(), DEFAULT_PAGE, None);
-    for (name, value) in url::form_urlencoded::parse(query.unwrap_or_default().as_bytes()) {
-        match &*name {
-            "sub" | "sid" | "jti" | "email" | "kid" => whom.add(Claim::try_from(name.into_owned())?, Some(&value)),
-            "all" => whom.add(Claim::All, Some("")),
-            "claim" => {
-                let (name, value) = value.split_once('=').ok_or("write the claim as NAME=VALUE")?;
-                whom.add(Claim::named(name), Some(value));
-            }
-            "issuer" => issuer = value.into_owned(),
-            "limit" => {
-                limit = value
-                    .parse()
-                    .ok()
-                    .filter(|limit| (1..=MAX_PAGE).contains(limit))
-                    .ok_or(format!("limit must be from 1 to {MAX_PAGE}"))?
-            }
-            "next" => {
-                let cursor = URL_SAFE_NO_PAD.decode(&*value).ok().and_then(|json| serde_json::from_slice(&json).ok());
-                next = Some(cursor.ok_or("next is not from an earlier page; leave it out to start again")?);
-            }
-            _ => return Err(format!("unknown parameter {}; use a selector, issuer, limit or next", quoted(&name))),
-        }
-    }
-    let scope = issuers.scope(Some(&issuer))?;
-    let selector = whom.resolve(&scope, issuers)?;
-    Ok(Page {
-        has_selector: selector.is_some(),
-        filter: selector.unwrap_or(Selector::new(scope.issuer, Claim::All, "")?),
-        limit,
-        next,
-    })
-}
-
-fn cursor(position: Value) -> String {
-    URL_SAFE_NO_PAD.encode(position.to_string())
-}
 
 /// Keeps listings from taking the time and the memory that revocations need.
 pub struct Listings {
     /// Bounds those that wait.
     callers: Semaphore,
-    /// Bounds the pages of streams that are in the store at once.
+    /// Bounds the pages that are in the store at once.
     turns: Arc<Semaphore>,
     pacer: Pacer,
 }
@@ -75,6 +30,19 @@ pub struct Listings {
 impl Default for Listings {
     fn default() -> Self {
         Self { callers: Semaphore::new(MAX_WAITING), turns: Semaphore::new(2).into(), pacer: Pacer::default() }
+    }
+}
+
+impl Listings {
+    /// Once asked, it runs on without its caller, so that its answers leave the store.
+    async fn ask_the_fleet<T>(&self, listing: impl Future<Output = T> + Send + 'static) -> Reply
+    where
+        T: Serialize + Send + 'static,
+    {
+        let _waiting = self.callers.try_acquire().map_err(busy)?;
+        let turn = self.turns.clone().acquire_owned().await.map_err(busy)?;
+        let (page, _turn) = tokio::spawn(async move { (listing.await, turn) }).await.map_err(|_| failed())?;
+        self.pacer.run(move || Json(page).into_response()).await.ok_or_else(failed)
     }
 }
 
@@ -86,44 +54,155 @@ fn failed() -> Problem {
     Problem(StatusCode::INTERNAL_SERVER_ERROR, "the listing failed; see the replica's log".into())
 }
 
-pub async fn streams(State(admin): State<Arc<Admin>>, RawQuery(query): RawQuery) -> Reply {
-    let page = wanted(query, &admin.core.issuers())?;
-    let _waiting = admin.listings.callers.try_acquire().map_err(busy)?;
-    let turn = admin.listings.turns.clone().acquire_owned().await.map_err(busy)?;
-    let (core, timeout) = (admin.core.clone(), admin.settings.load().receipt_timeout);
-    // Once asked, it runs on without its caller, so that its answers leave the store.
-    let listing = tokio::spawn(async move { (core.streams(page, timeout).await, turn) });
-    let (page, _turn) = listing.await.map_err(|_| failed())?;
-    let reply = admin.listings.pacer.run(move || {
-        let item = |(member, stream): &(Member, OpenStream)| {
-            let mut item = json!(stream);
-            item["replica"] = member.name.clone().into();
-            item
+#[derive(Serialize, ToSchema)]
+struct StreamPage {
+    items: Vec<ListedStream>,
+    /// The cursor of the next page.
+    next: Option<String>,
+    /// Every replica answered.
+    complete: bool,
+    /// The names of the replicas that have not answered.
+    replicas_unconfirmed: Vec<String>,
+    /// Says so if the list is empty, and no replica has seen the selector's value lately.
+    warnings: Vec<String>,
+    /// Whom that value may have been meant for.
+    near_matches: Vec<Person>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Stream)]
+struct ListedStream {
+    #[serde(flatten)]
+    stream: OpenStream,
+    replica: String,
+}
+
+/// List the open streams of all replicas
+#[utoipa::path(get, path = "/v1/streams", operation_id = "listStreams", params(Parameters),
+    responses((status = 200, description = "A page.", body = StreamPage)))]
+pub async fn streams(State(admin): State<Arc<Admin>>, asked: Asked) -> Reply {
+    let (wanted, core) = (page(asked, &admin.core.issuers())?, admin.core.clone());
+    if wanted.id.is_some() {
+        return Err("id is for revocations; leave it out".to_owned().into());
+    }
+    let timeout = admin.settings.load().receipt_timeout;
+    let listing = async move {
+        let named = (wanted.filter.claim != Claim::All && wanted.next.is_none()).then(|| wanted.filter.clone());
+        let page = core.streams(wanted, timeout).await;
+        let unseen = match named.filter(|_| page.items.is_empty()) {
+            Some(selector) => core.if_unseen(&selector).await,
+            None => None,
         };
-        let (items, next) = (Value::from_iter(page.items.iter().map(item)), page.next.map(|next| cursor(json!(next))));
-        Json(json!({"items": items, "next": next, "complete": page.is_complete, "replicas_unconfirmed": page.unconfirmed})).into_response()
-    });
-    reply.await.ok_or_else(failed)
+        let (warning, near_matches) = unseen.map(|Unseen { warning, near_matches }| (warning, near_matches)).unzip();
+        StreamPage {
+            items: page
+                .items
+                .into_iter()
+                .map(|(member, stream)| ListedStream { stream, replica: member.name })
+                .collect(),
+            next: page.next.map(cursor),
+            complete: page.is_complete,
+            replicas_unconfirmed: page.unconfirmed,
+            warnings: warning.into_iter().collect(),
+            near_matches: near_matches.unwrap_or_default(),
+        }
+    };
+    admin.listings.ask_the_fleet(listing).await
 }
 
-pub async fn revocations(State(admin): State<Arc<Admin>>, RawQuery(query): RawQuery) -> Reply {
-    let page = wanted(query, &admin.core.issuers())?;
+#[derive(Serialize, ToSchema)]
+struct PeoplePage {
+    /// In the order of their values.
+    items: Vec<Person>,
+    next: Option<String>,
+    /// How many streams match, on all pages.
+    streams: usize,
+    /// Every replica answered.
+    complete: bool,
+    replicas_unconfirmed: Vec<String>,
+}
+
+/// List the people who hold streams, with how many
+#[utoipa::path(get, path = "/v1/people", operation_id = "listPeople",
+    params(
+        ("search" = Option<String>, Query, description = "A part of any claim or name, in any letter case."),
+        ("limit" = Option<usize>, Query, description = "The size of a page, up to 1000."),
+        ("next" = Option<String>, Query, description = "From the page before."),
+    ),
+    responses((status = 200, description = "A page.", body = PeoplePage)))]
+pub async fn people(State(admin): State<Arc<Admin>>, asked: Asked) -> Reply {
+    let (wanted, core) = (page(asked, &admin.core.issuers())?, admin.core.clone());
+    if wanted.has_selector || wanted.filter.issuer != ANY_ISSUER || wanted.id.is_some() {
+        return Err("this listing takes only search, limit and next".to_owned().into());
+    }
+    let timeout = admin.settings.load().receipt_timeout;
+    let listing = async move {
+        let page = core.people(wanted, timeout).await;
+        let (next, complete) = (page.next.map(cursor), page.is_complete);
+        PeoplePage { items: page.items, next, streams: page.streams, complete, replicas_unconfirmed: page.unconfirmed }
+    };
+    admin.listings.ask_the_fleet(listing).await
+}
+
+#[derive(Serialize, ToSchema)]
+struct RecordPage {
+    items: Vec<ListedRecord>,
+    /// The cursor of the next page. A page may be short, or empty, and still have one.
+    next: Option<String>,
+    /// False if this replica is stale.
+    complete: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Record)]
+pub struct ListedRecord {
+    /// As `issuers.issuer` has it, or `*` for all.
+    issuer: String,
+    /// `sub`, `sid`, `jti`, `email`, `kid`, `all` or `claim:NAME`.
+    claim: String,
+    value: String,
+    /// The subject's e-mail address or name, if a replica has seen them lately.
+    who: Option<String>,
+    blocked: bool,
+    /// Null while a block has no end.
+    kept_until: Option<String>,
+    rules: Vec<Described>,
+}
+
+impl ListedRecord {
+    pub fn new(Revocation { selector, record }: &Revocation, people: &[Person]) -> Self {
+        let is_meant = |person: &&Person| {
+            (&person.claim, &person.value) == (&selector.claim, &selector.value)
+                && [ANY_ISSUER, &person.issuer].contains(&&*selector.issuer)
+        };
+        Self {
+            issuer: selector.issuer.clone(),
+            claim: selector.claim.to_string(),
+            value: selector.value.clone(),
+            who: people.iter().find(is_meant).and_then(Person::label).map(str::to_owned),
+            blocked: record.is_blocked_at(Timestamp::now()),
+            kept_until: record.expires_at().map(|end| end.to_string()),
+            rules: record.entries().iter().map(|entry| record.describe(entry)).collect(),
+        }
+    }
+}
+
+/// List the records in force, as this replica knows them
+#[utoipa::path(get, path = "/v1/revocations", operation_id = "listRevocations", params(Parameters),
+    responses(
+        (status = 200, description = "A page.", body = RecordPage),
+        (status = 500, description = "The listing failed.", body = ProblemBody),
+    ))]
+pub async fn revocations(State(admin): State<Arc<Admin>>, asked: Asked) -> Reply {
+    let wanted: Page<_> = page(asked, &admin.core.issuers())?;
     let (_waiting, core) = (admin.listings.callers.try_acquire().map_err(busy)?, admin.core.clone());
+    let subjects = core.subjects_found_by(&wanted.search).await;
+    let (found, next) =
+        admin.listings.pacer.run(move || core.revocations(&wanted, &subjects)).await.ok_or_else(failed)?;
+    let (people, complete) = (admin.core.people_in(&found).await, admin.core.is_current());
     let reply = admin.listings.pacer.run(move || {
-        let (found, next) = core.revocations(&page);
-        let (items, next) = (Value::from_iter(found.iter().map(describe)), next.map(|next| cursor(json!(next))));
-        Json(json!({"items": items, "next": next, "complete": core.is_current()})).into_response()
+        let items = found.iter().map(|revocation| ListedRecord::new(revocation, &people)).collect();
+        Json(RecordPage { items, next: next.map(cursor), complete }).into_response()
     });
     reply.await.ok_or_else(failed)
-}
-
-pub fn describe(Revocation { selector, record }: &Revocation) -> Value {
-    json!({
-        "issuer": selector.issuer,
-        "claim": selector.claim,
-        "value": selector.value,
-        "blocked": record.is_blocked_at(Timestamp::now()),
-        "kept_until": record.expires_at().map(|end| end.to_string()),
-        "rules": record.entries().iter().map(|entry| record.describe(entry)).collect::<Vec<_>>(),
-    })
 }

@@ -17,6 +17,8 @@ use crate::text::with_causes;
 use crate::web::Reply;
 
 const MAX_REPLY_BYTES: usize = 256 << 20;
+/// The longest `admin.receipt_timeout`, after the longest list.
+const ANSWER_WITHIN: Duration = Duration::from_secs(200);
 
 pub struct Api {
     client: Client,
@@ -36,7 +38,7 @@ impl Api {
                 ));
             }
         };
-        Ok(Self { client: build(client_for(&base, connection)?.timeout(Duration::from_secs(70)))?, base, token })
+        Ok(Self { client: build(client_for(&base, connection)?.timeout(ANSWER_WITHIN))?, base, token })
     }
 
     pub async fn get(&self, path: &str, query: &[(&str, String)]) -> Result<Value, Failure> {

@@ -66,12 +66,18 @@ pub enum Command {
     },
     /// End someone's streams on every replica, and keep their tokens out
     #[command(
-        after_help = "Examples:\n  streamcut revoke --sub alice --reason 'laptop stolen'\n  streamcut revoke --email alice@example.com --block --for 12h\n  streamcut revoke --claim tenant=acme --dry-run"
+        after_help = "Examples:\n  streamcut revoke --sub alice --reason 'laptop stolen'\n  streamcut revoke --email alice@example.com --block --for 12h\n  streamcut revoke --claim tenant=acme --dry-run\n  streamcut revoke --each email leavers.txt --block"
     )]
     Revoke(Revoke),
     /// Lift a block. Tokens from before now stay out
     #[command(after_help = "Example:\n  streamcut unblock --sub alice --reason 'new laptop'")]
     Unblock(Unblock),
+    /// Take back one revocation, from any source. Tokens that only it covered work again
+    #[command(after_help = "Example:\n  streamcut withdraw 6f1c0d2e9b7a4c3d8e5f60718293a4b5 --reason 'wrong person'")]
+    Withdraw(Withdraw),
+    /// Say whether everything is guarded now: the replicas, the store and the sources
+    #[command(after_help = "It exits with 1 if a stream may not be cut when it should be.")]
+    Status(Connection),
     /// Show a revocation's receipt as it stands now
     #[command(after_help = "Example:\n  streamcut receipt 6f1c0d2e9b7a4c3d8e5f60718293a4b5")]
     Receipt {
@@ -80,7 +86,9 @@ pub enum Command {
         connection: Connection,
     },
     /// List the open streams of all replicas
-    #[command(after_help = "Example:\n  streamcut streams --sub alice")]
+    #[command(
+        after_help = "Examples:\n  streamcut streams --search alice\n  streamcut streams --email alice@example.com"
+    )]
     Streams(List),
     /// List the revocations in force
     #[command(after_help = "Example:\n  streamcut revocations --sub alice --json")]
@@ -179,6 +187,10 @@ fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
 
 #[derive(Args)]
 pub struct Revoke {
+    /// Revoke a list, with one receipt. CLAIM is sub, sid, jti, email or a name under issuers.claims. FILE has one
+    /// value to a line; - is standard input
+    #[arg(long, num_args = 2, value_names = ["CLAIM", "FILE"], group = "whom", action = clap::ArgAction::Set)]
+    pub each: Vec<String>,
     /// For the audit log. Clients never see it
     #[arg(long, value_name = "TEXT")]
     pub reason: Option<String>,
@@ -216,7 +228,21 @@ pub struct Unblock {
 }
 
 #[derive(Args)]
+pub struct Withdraw {
+    /// From its receipt, the audit log, `revocations` or `explain`
+    pub id: String,
+    /// For the audit log
+    #[arg(long, value_name = "TEXT")]
+    pub reason: Option<String>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
 pub struct List {
+    /// Only those with this in any claim or name, in any letter case
+    #[arg(long, value_name = "TEXT")]
+    pub search: Option<String>,
     /// How many to show, up to 1000
     #[arg(long, value_name = "COUNT")]
     pub limit: Option<usize>,

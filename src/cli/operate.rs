@@ -1,19 +1,19 @@
-//! The commands for an incident.
+//! The commands that end in a receipt.
 
 use std::io::IsTerminal;
 
 use serde_json::{Value, json};
 
-use super::api::{Api, sample_from_stdin};
-use super::arguments::{Connection, List, Revoke, Unblock, Whom};
-use super::output::{complain, count, say, say_json, table, text};
-use super::{Failure, Outcome};
+use super::api::Api;
+use super::arguments::{Connection, Revoke, Unblock, Whom, Withdraw};
+use super::output::{complain, count, items, joined, say, say_json, text};
+use super::{Failure, Outcome, values};
 
 /// Above this many streams, `revoke` asks first.
 const MANY_STREAMS: u64 = 100;
 
 impl Whom {
-    fn plain(&self) -> impl Iterator<Item = (&'static str, String)> {
+    pub(super) fn plain(&self) -> impl Iterator<Item = (&'static str, String)> {
         let fields = [
             ("sub", &self.sub),
             ("sid", &self.sid),
@@ -38,8 +38,14 @@ impl Whom {
     }
 }
 
-pub async fn revoke(Revoke { reason, block, duration, dry_run, yes, whom, connection }: Revoke) -> Outcome {
-    let mut body = whom.body(reason.as_ref())?;
+pub async fn revoke(Revoke { each, reason, block, duration, dry_run, yes, whom, connection }: Revoke) -> Outcome {
+    let (path, mut body) = match &each[..] {
+        [claim, file] => {
+            let values = values::read(file.as_ref(), claim).map_err(Failure::usage)?;
+            ("/v1/revocations/each", json!({"claim": claim, "values": values, "issuer": whom.issuer, "reason": reason}))
+        }
+        _ => ("/v1/revocations", whom.body(reason.as_ref())?),
+    };
     (body["block"], body["for"]) = (block.into(), duration.into());
     let api = Api::new(&connection)?;
     if dry_run || !yes {
@@ -47,7 +53,7 @@ pub async fn revoke(Revoke { reason, block, duration, dry_run, yes, whom, connec
         trial["dry_run"] = true.into();
         // A replica that is down must not hold up the cut on all the others.
         trial["wait"] = (!dry_run).then_some("1s").into();
-        let counted = api.post("/v1/revocations", &trial).await?;
+        let counted = api.post(path, &trial).await?;
         if dry_run {
             return show_receipt(&counted, &connection);
         }
@@ -64,7 +70,7 @@ pub async fn revoke(Revoke { reason, block, duration, dry_run, yes, whom, connec
             confirm(&format!("this cuts {}{scope}", count(&counted["streams_cut"], "stream")))?;
         }
     }
-    show_receipt(&api.post("/v1/revocations", &body).await?, &connection)
+    show_receipt(&api.post(path, &body).await?, &connection)
 }
 
 fn confirm(effect: &str) -> Outcome {
@@ -85,9 +91,17 @@ pub async fn unblock(Unblock { reason, whom, connection }: Unblock) -> Outcome {
     show_receipt(&Api::new(&connection)?.post("/v1/unblock", &body).await?, &connection)
 }
 
+pub async fn withdraw(Withdraw { id, reason, connection }: Withdraw) -> Outcome {
+    let path = format!("{}/withdraw", path_of(&id));
+    show_receipt(&Api::new(&connection)?.post(&path, &json!({"reason": reason})).await?, &connection)
+}
+
 pub async fn receipt(id: &str, connection: Connection) -> Outcome {
-    let id = percent_encoding::utf8_percent_encode(id, percent_encoding::NON_ALPHANUMERIC);
-    show_receipt(&Api::new(&connection)?.get(&format!("/v1/revocations/{id}"), &[]).await?, &connection)
+    show_receipt(&Api::new(&connection)?.get(&path_of(id), &[]).await?, &connection)
+}
+
+fn path_of(id: &str) -> String {
+    format!("/v1/revocations/{}", percent_encoding::utf8_percent_encode(id, percent_encoding::NON_ALPHANUMERIC))
 }
 
 fn show_receipt(receipt: &Value, connection: &Connection) -> Outcome {
@@ -104,14 +118,21 @@ fn show_receipt(receipt: &Value, connection: &Connection) -> Outcome {
         () => "INCOMPLETE",
     };
     let verb = if is_dry_run || receipt["enforced"] != true { "would be cut" } else { "cut" };
-    let (streams, replicas) =
-        (count(&receipt["streams_cut"], "stream"), count(&receipt["replicas_confirmed"], "replica"));
-    say(format!(
-        "{headline}: {streams} {verb}, confirmed by {replicas} in {:.1} ms.",
-        receipt["elapsed_ms"].as_f64().unwrap_or_default()
-    ));
-    if let Some(names) = unconfirmed(receipt) {
-        say(format!("Not confirmed by: {names}"));
+    let streams = count(&receipt["streams_cut"], "stream");
+    let effect = match (receipt["withdraws"].as_str(), receipt["values"].as_u64()) {
+        (Some(id), _) => format!("withdrawal of {id}"),
+        (_, Some(values @ 2..)) => format!("{values} values, {streams} {verb}"),
+        _ => format!("{streams} {verb}"),
+    };
+    let (replicas, elapsed) = (count(&receipt["replicas_confirmed"], "replica"), receipt["elapsed_ms"].as_f64());
+    say(format!("{headline}: {effect}, confirmed by {replicas} in {:.1} ms.", elapsed.unwrap_or_default()));
+    joined(&receipt["replicas_unconfirmed"]).iter().for_each(|names| say(format!("Not confirmed by: {names}")));
+    match (receipt["values_unseen"].as_u64(), receipt["values"].as_u64()) {
+        (Some(1), Some(1)) => {
+            say("NOT SEEN: this value has not been seen lately. If it is wrong, the person's streams run on.")
+        }
+        (Some(unseen @ 1..), _) => say(format!("NOT SEEN: {unseen} of the values have not been seen lately.")),
+        _ => {}
     }
     if !is_dry_run {
         say(format!(
@@ -120,127 +141,6 @@ fn show_receipt(receipt: &Value, connection: &Connection) -> Outcome {
             text(&receipt["id"])
         ));
     }
-    receipt["warnings"].as_array().into_iter().flatten().for_each(|warning| complain("warning", &text(warning)));
+    items(&receipt["warnings"]).for_each(|warning| complain("warning", &text(warning)));
     receipt["error"].as_str().map_or(Failure::unless(is_complete), |problem| Err(problem.to_owned().into()))
-}
-
-fn unconfirmed(answer: &Value) -> Option<String> {
-    let names = answer["replicas_unconfirmed"].as_array().filter(|names| !names.is_empty())?;
-    Some(names.iter().map(text).collect::<Vec<_>>().join(", "))
-}
-
-async fn list(
-    path: &str,
-    List { limit, next, whom, connection }: List,
-    nothing: &str,
-    show: impl Fn(&[Value]),
-) -> Outcome {
-    let mut query: Vec<_> = whom.plain().collect();
-    query.extend(whom.claim.map(|(name, value)| ("claim", format!("{name}={value}"))));
-    query.extend(whom.all.then(|| ("all", "true".to_owned())));
-    query.extend(limit.map(|limit| ("limit", limit.to_string())).into_iter().chain(next.map(|next| ("next", next))));
-    let page = Api::new(&connection)?.get(path, &query).await?;
-    match page["items"].as_array().filter(|items| !items.is_empty()) {
-        _ if connection.json => say_json(&page),
-        Some(items) => show(items),
-        // Those who did not answer may have some.
-        None if page["complete"] == false => {}
-        None => say(nothing),
-    }
-    if let (Some(next), false) = (page["next"].as_str(), connection.json) {
-        say(format!("There are more: add --next {next}"));
-    }
-    match unconfirmed(&page) {
-        Some(names) => Err(format!("the list is incomplete: {names} did not answer").into()),
-        None if page["complete"] == false => {
-            Err("the list may be incomplete: this replica is out of touch with the store".to_owned().into())
-        }
-        None => Ok(()),
-    }
-}
-
-fn also(first: &Value) -> impl Iterator<Item = &Value> {
-    first["also"].as_array().into_iter().flatten()
-}
-
-pub async fn streams(arguments: List) -> Outcome {
-    // A stream's other credentials each get a row beneath it.
-    let rows = |stream: &Value| {
-        let row = |one: &Value| {
-            ["sub", "sid", "issuer", "host", "path", "opened_at", "replica"].map(|field| text(&one[field]))
-        };
-        let other = |one| {
-            let [sub, sid, issuer, ..] = row(one);
-            [format!("  and {sub}"), sid, issuer, String::new(), String::new(), String::new(), String::new()]
-        };
-        [row(stream)].into_iter().chain(also(stream).map(other)).collect::<Vec<_>>()
-    };
-    let show = |streams: &[Value]| {
-        table(["SUB", "SID", "ISSUER", "HOST", "PATH", "OPENED", "REPLICA"], streams.iter().flat_map(rows))
-    };
-    list("/v1/streams", arguments, "No stream is open.", show).await
-}
-
-pub async fn revocations(arguments: List) -> Outcome {
-    let rows = |record: &Value| {
-        let row = |rule: &Value| {
-            [
-                &record["claim"],
-                &record["value"],
-                &record["issuer"],
-                &rule["rule"],
-                &rule["at"],
-                &rule["ends"],
-                &rule["by"],
-                &rule["reason"],
-            ]
-            .map(text)
-        };
-        record["rules"].as_array().into_iter().flatten().map(row).collect::<Vec<_>>()
-    };
-    let show = |records: &[Value]| {
-        table(["CLAIM", "VALUE", "ISSUER", "RULE", "AT", "ENDS", "BY", "REASON"], records.iter().flat_map(rows))
-    };
-    list("/v1/revocations", arguments, "No revocation is in force.", show).await
-}
-
-pub async fn explain(connection: Connection) -> Outcome {
-    let api = Api::new(&connection)?;
-    let sample = sample_from_stdin(false)?;
-    let answer = api.post("/v1/explain", &json!(sample)).await?;
-    let is_admitted = answer["admitted"] == true;
-    if connection.json {
-        say_json(&answer);
-        return Failure::unless(is_admitted);
-    }
-    say(if is_admitted {
-        "Admitted.".to_owned()
-    } else {
-        format!("Refused, {}: {}.", text(&answer["cause"]), text(&answer["detail"]))
-    });
-    let field = |name: &str, value: String| say(format!("  {name:<12} {value}"));
-    if let rule @ Value::Object(_) = &answer["rule"] {
-        field("rule", format!("{}, at {}", text(&rule["rule"]), text(&rule["at"])));
-        field("by", text(&rule["by"]));
-        field("reason", text(&rule["reason"]));
-        if rule["rule"] == "block" {
-            field("block ends", rule["ends"].as_str().unwrap_or("when it is lifted").into());
-        }
-        field("kept until", answer["record"]["kept_until"].as_str().unwrap_or("the block is lifted").into());
-    }
-    for token in [&answer["token"]].into_iter().chain(also(&answer)).filter(|token| token.is_object()) {
-        ["issuer", "issued_at", "signed_in_at", "expires_at"]
-            .into_iter()
-            .for_each(|name| field(name, text(&token[name])));
-        for (name, values) in token["claims"].as_object().into_iter().flatten() {
-            field(name, values.as_array().into_iter().flatten().map(text).collect::<Vec<_>>().join(", "));
-        }
-    }
-    if is_admitted && sample.certificate.is_some() {
-        complain("warning", "that holds only if Envoy trusts the certificate, which is not tried here");
-    }
-    if answer["enforced"] == false {
-        complain("warning", "streams.enforce is false, so every request passes");
-    }
-    Failure::unless(is_admitted)
 }

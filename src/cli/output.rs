@@ -1,7 +1,9 @@
 //! Everything that a command prints. Whatever came from elsewhere is made printable here.
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 
+use anstyle::{AnsiColor, Style};
+use comfy_table::Table;
 use serde_json::Value;
 
 use crate::text::printable;
@@ -20,45 +22,30 @@ pub fn say_json(value: &Value) {
 }
 
 pub fn complain(kind: &str, problem: &str) {
-    let stderr = std::io::stderr();
-    let _ = writeln!(&stderr, "{}: {}", coloured(kind, &stderr), printable(problem));
+    let style = style_of(kind);
+    let _ = writeln!(anstream::stderr(), "{style}{kind}{style:#}: {}", printable(problem));
 }
 
 pub fn verdict(word: &str, text: &str) {
-    write(
-        format!(
-            "{}{} {}\n",
-            coloured(word, &std::io::stdout()),
-            " ".repeat(7_usize.saturating_sub(word.len())),
-            printable(text)
-        )
-        .as_bytes(),
-    );
+    let style = style_of(word);
+    let _ = writeln!(anstream::stdout(), "{style}{word:<7}{style:#} {}", printable(text));
 }
 
-fn coloured(word: &str, output: &impl IsTerminal) -> String {
-    let colour = match word {
-        "ok" => 32,
-        "warning" => 33,
-        _ => 31,
-    };
-    let is_plain = !output.is_terminal() || std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
-    if is_plain { word.to_owned() } else { format!("\x1b[{colour}m{word}\x1b[0m") }
+fn style_of(word: &str) -> Style {
+    match word {
+        "ok" => AnsiColor::Green.on_default(),
+        "warning" => AnsiColor::Yellow.on_default(),
+        _ => AnsiColor::Red.on_default(),
+    }
 }
 
-/// Prints help as it is, and a mistake on one line.
+/// A mistake repeats the argument, which may hold anything.
 pub fn exit_with(error: &clap::Error) -> ! {
-    if !error.use_stderr() || error.kind() == clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+    if !error.use_stderr() {
         error.exit();
     }
-    let text = error.to_string();
-    let words: Vec<_> = text
-        .lines()
-        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
-        .flat_map(str::split_whitespace)
-        .collect();
-    complain("error", &format!("{}; see --help", words.join(" ").trim_start_matches("error: ")));
-    std::process::exit(2)
+    error.to_string().lines().for_each(|line| _ = writeln!(std::io::stderr(), "{}", printable(line)));
+    std::process::exit(error.exit_code())
 }
 
 pub fn text(value: &Value) -> String {
@@ -69,19 +56,23 @@ pub fn text(value: &Value) -> String {
     }
 }
 
+pub fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// `None` for an empty list.
+pub fn joined(list: &Value) -> Option<String> {
+    Some(Vec::from_iter(items(list).map(text)).join(", ")).filter(|all| !all.is_empty())
+}
+
 pub fn count(number: &Value, noun: &str) -> String {
     format!("{number} {noun}{}", if *number == 1 { "" } else { "s" })
 }
 
 pub fn table<const N: usize>(titles: [&str; N], rows: impl Iterator<Item = [String; N]>) {
-    use unicode_width::UnicodeWidthStr;
-    let rows = rows.map(|row| row.map(|cell| printable(&cell).into_owned()));
-    let rows: Vec<_> = [titles.map(str::to_owned)].into_iter().chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
-    for row in &rows {
-        let cells =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell}{}", " ".repeat(width - cell.width() + 2)));
-        say(cells.collect::<String>().trim_end());
-    }
+    let mut table = Table::new();
+    table.load_style(comfy_table::presets::NOTHING).set_header(titles);
+    table.add_rows(rows.map(|row| row.map(|cell| printable(&cell).into_owned())));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt().lines().for_each(say);
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Core, Ticket};
+use super::{Core, OpenStream, Ticket};
 use crate::enforcer::{AdmitError, Cause, Cut, Hold, Opening};
 use crate::identity::{CredentialError, Identity, Lease, LeaseSet, Request, Sample, Verdict, Verified};
 use crate::revocation::{Claim, Principal, Revocation};
@@ -12,6 +12,8 @@ use crate::text::clip;
 use crate::time::Timestamp;
 
 pub const CANARY_HEADER: &str = "x-streamcut-canary";
+/// What the wiring lists under `request_attributes` for it.
+const CLIENT_ADDRESS: &str = "source.address";
 const MAX_KEPT_BYTES: usize = 256;
 
 pub enum Admission {
@@ -97,6 +99,8 @@ impl Core {
             host: kept(&request.header(":authority")),
             path: kept(&request.path()),
             at: Timestamp::now(),
+            client_address: request.proxy.and_then(|proxy| Some(kept(proxy.attribute(CLIENT_ADDRESS)?.as_str()?))),
+            request_id: request.values("x-request-id").next().map(|id| kept(&id)),
             canary: request.values(CANARY_HEADER).next().map(|mark| kept(&mark)),
             ticket: None,
         };
@@ -104,6 +108,9 @@ impl Core {
         let hold = self.enforcer.admit(opening, Instant::now())?;
         self.cut_if_issuer_is_gone(identity, &hold);
         self.tell_observer(&hold.stream().opening);
+        if self.audits_streams.get().is_some() {
+            self.audit.record_routine("opened", serde_json::json!({"stream": OpenStream::from(hold.stream())}));
+        }
         Ok(ticket.map_or(Admission::Held(hold, leases), Admission::Ticketed))
     }
 

@@ -28,6 +28,10 @@ pub struct Ticket {
     path: Box<str>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     canary: Option<Box<str>>,
+    #[serde(default)]
+    client_address: Option<Box<str>>,
+    #[serde(default)]
+    request_id: Option<Box<str>>,
     /// By issuer, and only those that an authority must be asked about again.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     credentials: BTreeMap<Arc<str>, Box<str>>,
@@ -36,9 +40,12 @@ pub struct Ticket {
 impl Ticket {
     /// Gives the opening its id, unless the ticket would be too large.
     pub(super) fn issue(opening: &mut Opening, leases: &[Arc<Lease>]) -> Option<String> {
-        let Opening { principals, places, host, path, at: opened_at, canary, .. } = opening.clone();
+        let Opening { principals, places, host, path, at: opened_at, canary, client_address, request_id, .. } =
+            opening.clone();
         let (id, credentials) = (rand::random(), leases.iter().map(|lease| lease.expose()).collect());
-        let text = serde_json::to_string(&Self { id, opened_at, principals, places, host, path, canary, credentials });
+        let ticket =
+            Self { id, opened_at, principals, places, host, path, canary, client_address, request_id, credentials };
+        let text = serde_json::to_string(&ticket);
         text.ok().filter(|text| text.len() <= MAX_TICKET_BYTES).inspect(|_| opening.ticket = Some(id))
     }
 
@@ -98,7 +105,18 @@ impl Core {
     pub fn take_over(&self, ticket: Ticket) -> Result<(Hold, LeaseSet), NotTaken> {
         // It does not wait for the store: Envoy's tries must fit in `MAX_TRANSIT`.
         self.fleet.is_known_to_watch().then_some(()).ok_or(NotTaken::Unannounced)?;
-        let Ticket { id, opened_at: at, mut principals, places, host, path, canary, credentials } = ticket;
+        let Ticket {
+            id,
+            opened_at: at,
+            mut principals,
+            places,
+            host,
+            path,
+            canary,
+            client_address,
+            request_id,
+            credentials,
+        } = ticket;
         let (identity, mut leases) = (self.identity.load_full(), Vec::new());
         for principal in &mut principals {
             let issuer = identity.settings.issuers.iter().find(|issuer| issuer.id == principal.issuer);
@@ -108,7 +126,18 @@ impl Core {
             }
         }
         let (places, bytes_beside) = (identity.intern(places), self.bytes_beside(&leases));
-        let opening = Opening { principals, places, bytes_beside, host, path, at, canary, ticket: Some(id) };
+        let opening = Opening {
+            principals,
+            places,
+            bytes_beside,
+            host,
+            path,
+            at,
+            client_address,
+            request_id,
+            canary,
+            ticket: Some(id),
+        };
         let (hold, follow_up) = self.enforcer.take_over(opening, Instant::now())?;
         follow_up.into_iter().for_each(|follow_up| self.fleet.send_follow_up(follow_up));
         self.cut_if_issuer_is_gone(&identity, &hold);

@@ -1,61 +1,95 @@
-//! Carries out what an operator orders, and warns of what it may not achieve.
+//! Revokes, counts and unblocks, as an operator orders.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Core, Receipt};
-use crate::fleet::{Answer, NotStored, Question, Submission, Tally, Unsupported};
-use crate::identity::Issuer;
-use crate::revocation::{ANY_ISSUER, Action, Claim, Intent, Lifetimes, Revocation, Selector, Source};
-use crate::store::Feature;
+use super::{Core, Operator, Receipt};
+use crate::fleet::{Question, Scope, Tally, Unsupported, takes_inquiries};
+use crate::revocation::{ANY_ISSUER, Action, Claim, Intent, Lifetimes, Revocation, Selector};
+use crate::store::{Feature, Member};
 use crate::time::Timestamp;
 
+/// Of a list's values, in one question.
+const BYTES_PER_COUNT: usize = 200 << 10;
+
 pub struct Order {
-    pub selector: Selector,
-    /// Of the issuers that the selector is about.
+    /// At least one. They differ only in their values.
+    pub selectors: Vec<Selector>,
+    /// Of the issuers that the selectors are about.
     pub lifetimes: Lifetimes,
-    /// The name of the operator's token.
-    pub by: String,
-    pub reason: String,
-    /// How long to wait for the other replicas.
-    pub wait: Duration,
-    pub received: Instant,
+    pub operator: Operator,
+}
+
+impl Order {
+    pub(super) fn first(&self) -> &Selector {
+        &self.selectors[0]
+    }
+
+    fn scope(&self) -> Scope {
+        Scope { values: if self.first().claim == Claim::All { 0 } else { self.selectors.len() }, ..Scope::default() }
+    }
 }
 
 impl Core {
-    pub async fn revoke(&self, order: &Order, action: Action) -> Result<Receipt, Unsupported> {
-        if self.thumbprints(&order.selector).contains(&order.selector.value) {
+    pub async fn revoke(self: &Arc<Self>, order: &Order, action: Action) -> Result<Receipt, Unsupported> {
+        if self.thumbprints(order.first()).contains(&order.first().value) {
             self.fleet.require(Feature::KeyThumbprints)?;
         }
-        let lookup = Some(self.issuers().lookup(&order.selector));
-        let revocation = self.revocation(order, order.selector.clone(), action);
-        let (mut receipt, tally) =
-            self.submit_for_receipt(order, Submission { lookup, ..Submission::of(vec![revocation]) }).await;
-        receipt.warnings.extend(self.caveats(&order.selector, action, &tally));
-        Ok(receipt)
+        let (lookup, now) = (Some(self.issuers().lookup(order.first())), Timestamp::now());
+        let make = |selector: &Selector| self.revocation(order, selector, action, now);
+        let (receipt, tally) = self.carry_out(&order.operator, &order.selectors, make, order.scope(), lookup).await;
+        Ok(self.with_caveats(receipt, order, action, &tally).await)
     }
 
     /// Counts what `revoke` would cut.
     pub async fn dry_run(&self, order: &Order, action: Action) -> Receipt {
-        let lookup = Some(self.issuers().lookup(&order.selector));
-        let revocation = self.revocation(order, order.selector.clone(), action);
-        let tally = self.fleet.ask(Question::DryRun { revocation, lookup }, order.wait, |_| true).await;
-        let mut receipt = Receipt::new(None, &tally, order.received.elapsed());
-        receipt.warnings.extend(self.caveats(&order.selector, action, &tally));
-        receipt
+        let lookup = Some(self.issuers().lookup(order.first()));
+        let revocation = self.revocation(order, order.first(), action, Timestamp::now());
+        let tally = match order.selectors.len() {
+            1 => self.fleet.ask(Question::DryRun { revocation, lookup }, order.operator.wait, |_| true).await,
+            _ => {
+                self.count_each(order, |values| Question::DryRunEach {
+                    revocation: revocation.clone(),
+                    values,
+                    lookup: lookup.clone(),
+                })
+                .await
+            }
+        };
+        let receipt = Receipt::new(None, &tally, &order.scope(), order.operator.received.elapsed());
+        self.with_caveats(receipt, order, action, &tally).await
     }
 
-    pub async fn unblock(&self, order: &Order) -> Receipt {
-        let (named, has_one_issuer) = (&order.selector, self.issuers().len() == 1);
+    async fn count_each(&self, order: &Order, question: impl Fn(Vec<String>) -> Question) -> Tally {
+        let longest = order.selectors.iter().map(|selector| selector.value.len()).max().unwrap_or_default();
+        let mut total: Option<Tally> = None;
+        for selectors in order.selectors.chunks(BYTES_PER_COUNT / (longest + 32)) {
+            // A member that is silent, or a store that is away, is waited for only once.
+            let is_silent = |member: &Member| total.as_ref().is_some_and(|total| !total.has_answer_of(member));
+            let question = question(selectors.iter().map(|selector| selector.value.clone()).collect());
+            let part =
+                self.fleet.ask(question, order.operator.wait, |one| takes_inquiries(one) && !is_silent(one)).await;
+            match &mut total {
+                _ if !part.is_known() => return Tally::default(),
+                Some(total) => total.add_part(part),
+                None => total = Some(part),
+            }
+        }
+        total.unwrap_or_default()
+    }
+
+    pub async fn unblock(self: &Arc<Self>, order: &Order) -> Receipt {
+        let (named, has_one_issuer, now) = (order.first(), self.issuers().len() == 1, Timestamp::now());
         // A block under "*" and one under an issuer are different records, and the operator means whichever there is.
         let is_meant = |other: &Selector| {
             other == named || named.issuer == ANY_ISSUER || other.issuer == ANY_ISSUER && has_one_issuer
         };
         let known = self.enforcer.records_for(&named.claim, &named.value).into_iter();
-        let blocked: Vec<_> =
-            known.filter(|one| one.record.is_blocked_at(Timestamp::now())).map(|one| one.selector).collect();
+        let blocked: Vec<_> = known.filter(|one| one.record.is_blocked_at(now)).map(|one| one.selector).collect();
         let others = blocked.iter().filter(|&other| is_meant(other) && other != named);
-        let lifts = others.chain([named]).map(|selector| self.revocation(order, selector.clone(), Action::Lift));
-        let (mut receipt, _) = self.submit_for_receipt(order, Submission::of(lifts.collect())).await;
+        let lifted = Vec::from_iter(others.chain([named]).cloned());
+        let lift = |selector: &Selector| self.revocation(order, selector, Action::Lift, now);
+        let (mut receipt, _) = self.carry_out(&order.operator, &lifted, lift, Scope::default(), None).await;
         if blocked.iter().any(|other| other.issuer == ANY_ISSUER && !is_meant(other)) {
             receipt
                 .warnings
@@ -70,72 +104,12 @@ impl Core {
     pub async fn cut_canary(&self, mark: String, wait: Duration) -> Receipt {
         let began = Instant::now();
         let tally = self.fleet.ask(Question::Canary { mark }, wait, |member| member.gone_at.is_none()).await;
-        Receipt::new(None, &tally, began.elapsed())
+        Receipt::new(None, &tally, &Scope::default(), began.elapsed())
     }
 
-    fn revocation(&self, order: &Order, selector: Selector, action: Action) -> Revocation {
-        let (now, known) = (Timestamp::now(), self.enforcer.record(&selector).unwrap_or_default());
-        let intent =
-            Intent { action, source: Source::Operator(order.by.clone()), reason: order.reason.clone(), at: now };
-        intent.after(&known).against(selector, order.lifetimes, now)
-    }
-
-    async fn submit_for_receipt(&self, order: &Order, submission: Submission) -> (Receipt, Tally) {
-        let id = submission.id.clone();
-        let stored = self.fleet.submit(Submission { wants_receipt: true, ..submission }).await;
-        let tally = match stored {
-            Ok(_) => self.fleet.await_receipt(&id, order.wait).await,
-            Err(NotStored::Yet { streams_cut, .. }) => self.fleet.alone(Answer::counting(streams_cut)),
-            Err(_) => Tally::default(),
-        };
-        let receipt = Receipt::new(Some(id), &tally, order.received.elapsed());
-        let (outcome, receipt) = match stored {
-            Err(error) => ("not_stored", receipt.not_stored(&error)),
-            Ok(_) if tally.is_complete() => ("complete", receipt),
-            Ok(_) => ("incomplete", receipt),
-        };
-        self.metrics.receipts.get_or_create(&[("outcome", outcome)]).inc();
-        (receipt, tally)
-    }
-
-    /// Of the keys without an id that a selector for a key could mean.
-    fn thumbprints(&self, Selector { issuer, claim, .. }: &Selector) -> Vec<String> {
-        self.keys.thumbprints(|other| *claim == Claim::SigningKey && [ANY_ISSUER, other].contains(&&**issuer))
-    }
-
-    fn caveats(&self, selector: &Selector, action: Action, tally: &Tally) -> Vec<String> {
-        let (claim, thumbprints, mut caveats) = (&selector.claim, self.thumbprints(selector), Vec::new());
-        if !thumbprints.is_empty() && !thumbprints.contains(&selector.value) {
-            caveats.push(format!(
-                "a key that is published without a kid can sign under any; revoke it by its thumbprint: {}",
-                thumbprints.join(", ")
-            ));
-        }
-        if tally.is_complete() && *claim != Claim::All && tally.sum(|answer| answer.claim_seen.into()) == 0 {
-            caveats
-                .push(format!("no token seen so far has had {claim}, so this may match nobody; check issuers.claims"));
-        }
-        let can_refresh = action == Action::Cut && !claim.is_disposable() && *claim != Claim::SigningKey;
-        if can_refresh && tally.sum(|answer| answer.hits.without_auth_time) > 0 {
-            let caveat =
-                "the tokens hit have no auth_time, so a refreshed token is admitted again; use --block to keep it out";
-            caveats.push(caveat.into());
-        }
-        let may_be_undated =
-            self.issuers().about(selector).any(Issuer::is_undated) || tally.sum(|one| one.hits.undated) > 0;
-        if let (true, streams @ 1..) = (can_refresh, tally.sum(|answer| answer.hits.without_fingerprint)) {
-            caveats.push(format!(
-                "the credential of {streams} of the streams cannot be told from a new one, so it is admitted again; \
-                 use --block, or give the issuer a cookie or a header to remember it by"
-            ));
-        } else if can_refresh && may_be_undated {
-            caveats.push(
-                "a cookie, key or certificate that a running replica has admitted stays out, but one that streamcut has \
-                 never seen, even a renewed cookie, passes for a new sign-in; \
-                 use --block to keep that out too, or end it at its issuer"
-                    .into(),
-            );
-        }
-        caveats
+    fn revocation(&self, order: &Order, selector: &Selector, action: Action, now: Timestamp) -> Revocation {
+        let known = self.enforcer.record(selector).unwrap_or_default();
+        let intent = Intent { action, source: order.operator.source(), reason: order.operator.reason.clone(), at: now };
+        intent.after(&known).against(selector.clone(), order.lifetimes, now)
     }
 }

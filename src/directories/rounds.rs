@@ -13,7 +13,7 @@ use super::roster::{Outcome, Turn, User};
 use super::{Directory, Status};
 use crate::core::{NotStored, Submission};
 use crate::revocation::{Action, Intent, Source};
-use crate::telemetry::Throttle;
+use crate::telemetry::{Throttle, Topic};
 use crate::text::short_digest;
 use crate::time::Timestamp;
 
@@ -131,6 +131,11 @@ impl Directory {
         let client = self.client.load_full();
         let (status, _) = client.look_up(user).await;
         self.metrics.directory_lookups.get_or_create(&[self.label(), ("outcome", status.name().into())]).inc();
+        let (health, topic) = (&self.metrics.health, Topic::Directory(client.settings.name.clone()));
+        match status.problem() {
+            Some(problem) => health.failed(topic, &problem),
+            None => health.heard(topic),
+        }
         if let Some(problem) = status.problem().filter(|_| THROTTLE.allows()) {
             tracing::warn!(directory = client.settings.name, problem, "a lookup settled nothing, and cuts nobody");
         }
@@ -144,8 +149,8 @@ impl Directory {
         let intent = Intent { action: Action::Cut, source, reason: status.name().into(), at: now };
         let selectors = client.settings.selectors(user);
         let revocations = selectors.map(|(selector, issuer)| intent.against(selector, issuer.lifetimes, now)).collect();
-        let source_event = Some(json!({"types": [status.name()], "id": null}));
-        match self.core.submit(Submission { source_event, ..Submission::of(revocations) }).await {
+        let source_event = json!({"types": [status.name()], "id": null});
+        match self.core.submit(Submission::of_event(revocations, None, source_event)).await {
             Ok(_) | Err(NotStored::Yet { .. }) => Outcome::Revoked,
             Err(problem @ NotStored::OverLimit(_)) => {
                 tracing::error!(directory = client.settings.name, %problem, "cannot revoke a user yet");

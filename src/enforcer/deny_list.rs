@@ -80,6 +80,27 @@ impl DenyList {
         is_wanted: impl Fn(&str) -> bool,
         except: &Fingerprints,
     ) -> (Vec<Revocation>, Option<Selector>) {
+        self.walk(first, visits, is_wanted, |issuer, claim, packed| !except.contains(issuer, claim, packed))
+    }
+
+    /// The same, for those whose packed form has these bytes.
+    pub fn mentioning(
+        &self,
+        bytes: &[u8],
+        first: Option<&Selector>,
+        visits: usize,
+    ) -> (Vec<Revocation>, Option<Selector>) {
+        let finder = memchr::memmem::Finder::new(bytes);
+        self.walk(first, visits, |_| true, |_, _, packed| finder.find(&packed.0).is_some())
+    }
+
+    fn walk(
+        &self,
+        first: Option<&Selector>,
+        visits: usize,
+        is_wanted: impl Fn(&str) -> bool,
+        is_found: impl Fn(&str, &Claim, &Packed) -> bool,
+    ) -> (Vec<Revocation>, Option<Selector>) {
         let issuers = self.by_issuer.iter().filter(|(issuer, _)| is_wanted(issuer));
         let groups =
             issuers.flat_map(|(issuer, claims)| claims.iter().map(move |(claim, records)| (issuer, claim, records)));
@@ -95,7 +116,7 @@ impl DenyList {
         let named = |(issuer, claim, packed): (&String, &Claim, &Packed)| {
             selector(issuer, claim, &String::from_utf8_lossy(packed.value()))
         };
-        let found = all.by_ref().take(visits).filter(|(issuer, claim, packed)| !except.contains(issuer, claim, packed));
+        let found = all.by_ref().take(visits).filter(|(issuer, claim, packed)| is_found(issuer, claim, packed));
         let found = found.map(|found| Revocation { selector: named(found), record: found.2.record() }).collect();
         (found, all.next().map(named))
     }

@@ -9,7 +9,7 @@ use super::{Opening, Stream};
 use crate::revocation::{Claim, Lookup, Mapping, Places};
 
 /// For a held stream's task, its channel and its places here, beside its `Opening`.
-const STREAM_BYTES: usize = 2800;
+const STREAM_BYTES: usize = 2850;
 
 impl Row for Stream {
     fn id(&self) -> u64 {

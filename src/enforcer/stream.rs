@@ -64,7 +64,7 @@ pub struct Cut {
 
 #[derive(Debug)]
 pub struct RevokedBy {
-    /// Unknown for a record that came with a snapshot.
+    /// Unknown for an entry of the first release that came with a snapshot.
     pub id: Option<String>,
     pub selector: Selector,
     pub source: Source,
@@ -83,7 +83,7 @@ impl Cut {
 
     pub(super) fn revoked(selector: &Selector, entry: &Entry, id: Option<&str>, at: Instant) -> Arc<Self> {
         let by = RevokedBy {
-            id: id.map(str::to_owned),
+            id: entry.id.map(|id| id.to_string()).or(id.map(str::to_owned)),
             selector: selector.clone(),
             source: entry.source.clone(),
             reason: entry.reason.clone(),
@@ -104,6 +104,9 @@ pub struct Opening {
     /// Without the query string, which may hold a token.
     pub path: Box<str>,
     pub at: Timestamp,
+    /// These two are as Envoy gives them.
+    pub client_address: Option<Box<str>>,
+    pub request_id: Option<Box<str>>,
     /// The mark by which `streamcut check --canary` finds its own stream.
     pub canary: Option<Box<str>>,
     /// With one, the stream outlives its `Hold`.
@@ -114,7 +117,9 @@ impl Opening {
     /// About what it takes in memory, or in a listing.
     pub fn bytes(&self) -> usize {
         let principals: usize = self.principals.iter().map(|principal| principal.bytes()).sum();
-        principals + self.host.len() + self.path.len() + self.canary.as_ref().map_or(0, |mark| mark.len())
+        let others =
+            [&self.canary, &self.client_address, &self.request_id].into_iter().flatten().map(|text| text.len());
+        principals + self.host.len() + self.path.len() + others.sum::<usize>()
     }
 
     pub fn is_selected_by(&self, selector: &Selector) -> bool {
@@ -153,6 +158,10 @@ impl Stream {
             self.waker.wake();
         }
         first
+    }
+
+    pub fn cause(&self) -> Option<Cause> {
+        self.cut.get().map(|cut| cut.cause)
     }
 
     pub fn is_cut(&self) -> bool {

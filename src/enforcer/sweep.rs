@@ -7,9 +7,9 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use super::undated::follow_up;
 use super::{Cut, Enforcer, State};
-use crate::revocation::{Entry, Principal, Record, Revocation, Selector};
+use crate::revocation::{Principal, Record, Revocation, Selector};
+use crate::time::Timestamp;
 
 /// How many streams a revocation hit, not counting those that were already being cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +22,15 @@ pub struct Hits {
     pub undated: usize,
     /// And of those, the ones whose credential cannot be told from a new one.
     pub without_fingerprint: usize,
+}
+
+impl std::ops::AddAssign for Hits {
+    fn add_assign(&mut self, more: Self) {
+        self.streams += more.streams;
+        self.without_auth_time += more.without_auth_time;
+        self.undated += more.undated;
+        self.without_fingerprint += more.without_fingerprint;
+    }
 }
 
 impl Hits {
@@ -103,50 +112,32 @@ impl Sweeper<'_> {
         let (enforcer, selector) = (self.enforcer, &revocation.selector);
         let mut state = enforcer.state.lock();
         let (record, mut cut) = (state.deny.merge(revocation), None);
-        // A whole record keeps out whatever it selects, of any date.
-        let needs_follow_ups = !record.is_whole();
-        let has_sightings = state.sightings.len() > 0;
+        let needs_follow_ups = !record.is_whole() && state.sightings.len() > 0;
         enforcer.visit(state, State::streams, selector.into(), 0, |stream| {
             for (principal, entry) in stream.opening.covered_by(selector, &record) {
                 stream.keep_until_closed(self.closer.clone());
                 // Before the cut, or the client could be back first.
-                if needs_follow_ups {
-                    self.follow_up(principal, selector, entry);
-                }
+                self.follow_up(principal, stream.opening.at, selector, &record);
                 if stream.cut(cut.get_or_insert_with(|| Cut::revoked(selector, entry, self.id, self.now))) {
                     self.hits.count(principal);
                 }
             }
             true
         });
-        if needs_follow_ups && has_sightings {
-            enforcer.visit(
-                enforcer.state.lock(),
-                |state| &state.sightings,
-                selector.into(),
-                0,
-                |seen| {
-                    if let Some(entry) =
-                        record.covering(&seen.principal, seen.at).filter(|_| selector.selects(&seen.principal))
-                    {
-                        self.follow_up(&seen.principal, selector, entry);
-                    }
-                    true
-                },
-            );
+        if needs_follow_ups {
+            enforcer.visit(enforcer.state.lock(), State::sightings, selector.into(), 0, |seen| {
+                if selector.selects(&seen.principal) {
+                    self.follow_up(&seen.principal, seen.at, selector, &record);
+                }
+                true
+            });
         }
     }
 
-    fn follow_up(&mut self, principal: &Principal, selector: &Selector, entry: &Entry) {
-        if !principal.is_undated() {
-            return;
-        }
-        let mut state = self.enforcer.state.lock();
-        let lifetimes = state.profiles.get(&principal.issuer).map(|profile| profile.lifetimes).unwrap_or_default();
-        let is_new = |one: &Revocation| state.deny.get(&one.selector).is_none_or(|known| !known.is_whole());
-        if let Some(revocation) = follow_up(principal, selector, entry, lifetimes).filter(is_new) {
-            state.deny.merge(&revocation);
-            self.follow_ups.insert(revocation.selector, revocation.record);
+    fn follow_up(&mut self, principal: &Principal, seen_at: Timestamp, selector: &Selector, record: &Record) {
+        let make = || self.enforcer.state.lock().follow_up(principal, seen_at, selector, record);
+        if let Some(Revocation { selector, record }) = principal.is_undated().then(make).flatten() {
+            self.follow_ups.entry(selector).or_default().merge(&record);
         }
     }
 }

@@ -15,6 +15,8 @@ impl Opening {
             host: "".into(),
             path: "/".into(),
             at: second(1),
+            client_address: None,
+            request_id: None,
             canary: None,
             ticket: None,
         }
@@ -164,7 +166,7 @@ fn with_cookie(enforcer: &Arc<Enforcer>, cookie: &str, at: u64) -> Result<Hold, 
 }
 
 fn sign_alice_out(enforcer: &Enforcer, at: u64) -> Vec<String> {
-    let entry = Entry { rule: Rule::IssuedBefore, at: second(at), source: Source::Published, reason: String::new() };
+    let entry = Entry::new(Rule::IssuedBefore, second(at), Source::Published, "");
     let selector = Selector::new("one", Claim::Subject, "alice").unwrap();
     let revocation = Revocation { selector, record: Record::new(vec![entry], Timestamp::MAX) };
     enforcer.apply(&[revocation], None, Instant::now()).follow_ups.into_iter().map(|one| one.selector.value).collect()

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::table::{KEY_BYTES, Key, Row, Table};
-use super::undated::follow_up;
 use super::{AdmitError, Cut, Enforcer, Hold, Opening, State, Stream};
 use crate::revocation::{Revocation, Selector};
 use crate::time::MAX_TRANSIT;
@@ -124,10 +123,7 @@ impl Enforcer {
         let (stream, mut made) = (state.index.insert(opening), None);
         if let Some((principal, entry)) = stream.opening.covered_by(&selector, &record).next() {
             stream.cut(&Cut::revoked(&selector, entry, None, now));
-            let lifetimes = state.profiles.get(&principal.issuer).map(|profile| profile.lifetimes).unwrap_or_default();
-            made = follow_up(principal, &selector, entry, lifetimes)
-                .filter(|_| principal.is_undated() && !record.is_whole());
-            made.iter().for_each(|revocation| drop(state.deny.merge(revocation)));
+            made = state.follow_up(principal, stream.opening.at, &selector, &record);
         }
         Ok((Hold::new(self.clone(), stream), made))
     }
@@ -209,7 +205,15 @@ mod tests {
     fn ticketed(ticket: TicketId, session: &str) -> Opening {
         let (values, mapping) = ([(Claim::Session, session.into())].into(), Default::default());
         let issuer = session_revoked(session, Timestamp::MAX).selector.issuer.into();
-        let principal = Principal { issuer, issued_at: None, signed_in_at: None, expires_at: None, values, mapping };
+        let principal = Principal {
+            issuer,
+            issued_at: None,
+            signed_in_at: None,
+            expires_at: None,
+            values,
+            mapping,
+            names: Default::default(),
+        };
         Opening { ticket: Some(ticket), ..Opening::of(principal) }
     }
 

@@ -5,8 +5,9 @@
 
 use std::sync::Arc;
 
+use super::State;
 use super::table::{KEY_BYTES, Key, Row, Table, keys_of};
-use crate::revocation::{Entry, Lifetimes, Principal, Record, Revocation, Rule, Selector};
+use crate::revocation::{Entry, Principal, Record, Revocation, Rule, Selector};
 use crate::time::Timestamp;
 
 /// For a sighting and its place in the table.
@@ -55,18 +56,43 @@ impl Table<Sighting> {
     }
 }
 
-/// Keeps out the credential that `entry` covers under `selector`. `None` if it has no fingerprint.
-pub fn follow_up(
-    principal: &Principal,
-    selector: &Selector,
-    entry: &Entry,
-    lifetimes: Lifetimes,
-) -> Option<Revocation> {
-    let (claim, value) = principal.fingerprint()?;
-    let reason = format!("follows {selector}{}{}", if entry.reason.is_empty() { "" } else { ": " }, entry.reason);
-    let dies = principal.expires_at.unwrap_or(Timestamp::now() + lifetimes.credential) + lifetimes.clock_skew * 2;
-    Some(Revocation {
-        selector: Selector { issuer: principal.issuer.to_string(), claim: claim.clone(), value: value.to_owned() },
-        record: Record::new(vec![Entry { rule: Rule::Whole, reason, ..entry.clone() }], dies),
-    })
+impl State {
+    /// Keeps out the credential that `record` covers, by its fingerprint, and returns what that has added to the list.
+    ///
+    /// Each revocation gets an entry of its own, so that withdrawing one leaves the others in force.
+    pub(super) fn follow_up(
+        &mut self,
+        principal: &Principal,
+        seen_at: Timestamp,
+        selector: &Selector,
+        record: &Record,
+    ) -> Option<Revocation> {
+        // A whole record keeps out whatever it selects, of any date.
+        let (claim, value) = principal.fingerprint().filter(|_| principal.is_undated() && !record.is_whole())?;
+        let own = Selector { issuer: principal.issuer.to_string(), claim: claim.clone(), value: value.to_owned() };
+        let known = self.deny.get(&own).unwrap_or_default();
+        let is_out_for_good = known.entries().iter().any(|entry| entry.rule == Rule::Whole && entry.id.is_none());
+        let is_followed = |id| {
+            known.withdrawn().contains(&id)
+                || known.entries().iter().any(|entry| entry.rule == Rule::Whole && entry.id == Some(id))
+        };
+        let mut new = Vec::from_iter(record.all_covering(principal, seen_at));
+        new.retain(|entry| !is_out_for_good && !entry.id.is_some_and(is_followed));
+        new.sort_by_key(|entry| entry.id);
+        new.dedup_by_key(|entry| entry.id);
+        if new.is_empty() {
+            return None;
+        }
+        let following = |entry: &Entry| {
+            let reason =
+                format!("follows {selector}{}{}", if entry.reason.is_empty() { "" } else { ": " }, entry.reason);
+            Entry { rule: Rule::Whole, reason, ..entry.clone() }
+        };
+        let lifetimes = self.profiles.get(&principal.issuer).map(|profile| profile.lifetimes).unwrap_or_default();
+        let dies = principal.expires_at.unwrap_or(Timestamp::now() + lifetimes.credential) + lifetimes.clock_skew * 2;
+        let follow_up =
+            Revocation { selector: own, record: Record::new(new.into_iter().map(following).collect(), dies) };
+        self.deny.merge(&follow_up);
+        Some(follow_up)
+    }
 }

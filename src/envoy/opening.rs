@@ -24,6 +24,7 @@ macro_rules! misconfigured {
     ($problem:expr, $fix:expr) => {{
         static THROTTLE: crate::telemetry::Throttle = crate::telemetry::Throttle::once_a_minute();
         if THROTTLE.allows() {
+            *crate::envoy::LAST_MISCONFIGURATION.lock() = Some((crate::time::Timestamp::now(), $problem, $fix));
             tracing::error!(problem = $problem, fix = $fix, "Envoy's configuration needs a change");
         }
     }};

@@ -147,6 +147,8 @@ async fn ready_for_watches(processor: Arc<Processor>, readiness: Readiness) -> h
     (status, text).into_response().map(tonic::body::Body::new)
 }
 
+/// Not tonic-health's reporter: that is told of changes, while a replica turns stale by the clock, and it answers only
+/// for the service names that it was given, while a wiring may ask under any.
 struct Probe(Readiness);
 
 fn health(readiness: &Readiness) -> HealthCheckResponse {

@@ -1,12 +1,12 @@
-//! Feeds seeded rubbish to the parsers that we wrote. None may panic, or name anyone whom its input does not.
+//! Feeds the parsers of events with what is nearly one. None may panic, or name anyone whom its input does not.
 
 use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::{Value, json};
+use streamcut_eval::provider::merged;
 
 use super::{Transmitters, published, set};
 use crate::config::Config;
-use crate::identity::{Identity, Request};
 use crate::keys::{Claims, Keys};
 use crate::revocation::arbitrary::seeded;
 use crate::revocation::{Claim, Selector};
@@ -14,10 +14,17 @@ use crate::telemetry::Metrics;
 use crate::time::Timestamp;
 
 const CONFIGURATION: &str = "
-    streams.token_from = ['authorization', 'header:x-token', 'cookie:t', 'query:t', 'websocket-protocol:t.']
-    routes = [{ prefix = '/public/', host = 'open', token = 'ignored' }]
     issuers = [{ issuer = 'https://idp', audiences = ['a'], claims = { tenant = 'tid', device = 'did' } }]
-    transmitters = [{ issuer = 'https://idp', audiences = ['a'] }]";
+    transmitters = [{ issuer = 'https://idp', audiences = ['a'] }]
+    [[webhooks]]
+    name = 'hr'
+    authorization = 'the-secret-of-the-hr-system'
+    id = '/id'
+    time = '/event_timestamp'
+    rules = [
+        { when = { '/type' = 'off' }, subject = '/user', action = 'block' },
+        { when = { '/type' = 'on' }, email = '/subject/id', action = 'lift' },
+    ]";
 const NAMES: &str = "format subject_type iss sub sid jti id email identifiers user session device tenant group subject \
     principal event_timestamp reason_admin en current_level issuer event_id reason";
 const WORDS: &str =
@@ -93,14 +100,16 @@ proptest! {
     }
 
     #[test]
-    fn token_extraction(headers in prop::collection::vec((
-        word("authorization x-token cookie :path :authority sec-websocket-protocol"),
-        prop::collection::vec(prop_oneof![word("Bearer t= t. ?t= & ; , . .. / % %2e %ff = e30 eyJhbGciOiJFUzI1NiJ9 \" é").prop_map(Vec::from), any::<u8>().prop_map(|byte| vec![byte]), Just(b" ".to_vec())], 0..12),
-    ), 0..5)) {
-        let (config, keys) = configuration();
-        let headers: Vec<_> = headers.into_iter().map(|(name, pieces)| (name, pieces.concat())).collect();
-        let request = Request { headers: headers.iter().map(|(name, value)| (*name, &value[..])).collect(), ..Request::default() };
-        let verdict = futures_util::FutureExt::now_or_never(Identity::detached(config.identity, &keys).identify(&request, Timestamp::MAX));
-        prop_assert!(matches!(verdict, Some(Err(_))));
+    fn webhook_bodies(events in prop::collection::vec((word("off on other"), object(json())), 0..4)) {
+        let event = |(kind, fields)| merged(fields, json!({"type": kind}));
+        let body = Value::from_iter(events.into_iter().map(event));
+        let (webhook, now) = (configuration().0.webhooks.remove(0), Timestamp::from_millis(1 << 40));
+        let readings = webhook.read_body(body.to_string().as_bytes(), now).unwrap();
+        prop_assert_eq!(readings.len(), body.as_array().unwrap().len());
+        for (reading, event) in readings.iter().zip(body.as_array().unwrap()) {
+            prop_assert!(reading.at <= now + std::time::Duration::from_secs(5));
+            prop_assert_eq!(reading.action.is_none(), event["type"] == "other");
+            prop_assert!(reading.targets.iter().all(|(selector, _)| is_named_in(selector, event)));
+        }
     }
 }

@@ -7,7 +7,7 @@ use super::{EventError, Receiver};
 use crate::core::{self, MAX_PUBLISHED_BYTES, Submission};
 use crate::identity::Issuers;
 use crate::keys::Claims;
-use crate::revocation::{ANY_ISSUER, Action, Claim, Intent, Revocation, Selector, Source};
+use crate::revocation::{ANY_ISSUER, Action, Claim, Intent, Revocation, RevocationId, Selector, Source};
 use crate::text::{clip, quoted};
 use crate::time::Timestamp;
 
@@ -33,10 +33,10 @@ impl Receiver {
                 let Published { revocations, event_type, event_id } = outcome?;
                 let selectors = json!(revocations.iter().map(|revocation| &revocation.selector).collect::<Vec<_>>());
                 let event = event_id.as_ref().map(|id| self.mark(SENDER, id, &selectors));
-                let source_event = Some(
-                    json!({"types": [event_type], "id": event_id.as_deref().map(|id| clip(id, super::MAX_LOGGED_BYTES))}),
-                );
-                self.submit(Submission { event, source_event, announce: false, ..Submission::of(revocations) }).await
+                let id = event_id.as_deref().map(|id| clip(id, super::MAX_LOGGED_BYTES));
+                let submission = Submission::of_event(revocations, event, json!({"types": [event_type], "id": id}));
+                let id = if event_id.is_some() { submission.id } else { RevocationId::for_copy_of(&message) };
+                self.submit(Submission { id, announce: false, ..submission }).await
             };
             self.count(SENDER, &outcome.await);
         };

@@ -13,7 +13,7 @@ use http::{Method, StatusCode, header};
 use serde_json::json;
 
 use super::global_revocation::unauthenticated;
-use super::{Accepted, EventError, MAX_EVENT_BYTES, Outcome, Receiver, Webhook};
+use super::{Accepted, EventError, MAX_EVENT_BYTES, Outcome, Receiver, SENDER_ADDRESS, Webhook};
 use crate::listen::{Caller, RateLimit, Who, bearer, is_authorized_by, read_body};
 use crate::time::Timestamp;
 
@@ -38,7 +38,7 @@ async fn limit(
     request: Request,
     next: Next,
 ) -> Response {
-    let response = next.run(request).await;
+    let response = SENDER_ADDRESS.scope(caller.address.ip(), next.run(request)).await;
     match response.status().is_client_error().then(|| rate.check(&Who::Stranger(caller.address.ip()))) {
         Some(Err(problem)) => try_again(StatusCode::TOO_MANY_REQUESTS, &problem),
         _ => response,

@@ -17,6 +17,7 @@ use super::{Receiver, Transmitter};
 use crate::keys::ssf_metadata;
 use crate::settings::{Secret, Section};
 use crate::text::short_digest;
+use crate::time::backoff;
 use crate::web::Web;
 use crate::web::oauth::{Api, Credentials};
 
@@ -98,7 +99,7 @@ impl Receiver {
                 std::future::pending().await
             };
             tokio::select! { () = manage => {}, () = self.reloaded.notified() => {} }
-            self.metrics.transmitter_state.clear();
+            transmitters.all.iter().for_each(|transmitter| self.set_state(transmitter, None, ""));
         }
     }
 }
@@ -114,16 +115,18 @@ impl Session<'_> {
     }
 
     async fn with_backoff<F: Future<Output = Result<Infallible, String>>>(&self, attempt: impl Fn() -> F) {
-        let mut pause = Duration::ZERO;
+        let anew = || backoff(Duration::from_secs(1), 2.0, Duration::from_secs(30));
+        let mut pauses = anew();
         loop {
             let began = Instant::now();
             let Err(problem) = attempt().await;
             self.set_state(FAILING, &problem);
-            let longer = (pause * 2).clamp(Duration::from_secs(1), Duration::from_secs(30));
-            pause = if began.elapsed() > Duration::from_secs(60) { Duration::from_secs(1) } else { longer };
+            if began.elapsed() > Duration::from_secs(60) {
+                pauses = anew();
+            }
             // A stream that was made anew is polled at once.
             let mut poll_url = self.poll_url.subscribe();
-            let _ = tokio::time::timeout(pause, poll_url.changed()).await;
+            let _ = tokio::time::timeout(pauses.next().unwrap_or_default(), poll_url.changed()).await;
         }
     }
 

@@ -52,11 +52,11 @@ impl Receiver {
         let name = reading.id.clone().or(reading.stated_time.map(|time| format!("{meaning} {time}")));
         let event = name.map(|name| self.mark(&webhook.sender(), &name, &json!([meaning, reading.stated_time])));
         let id = reading.id.as_deref().map(|id| clip(id, MAX_LOGGED_BYTES));
-        let source_event = Some(json!({"types": [intent.reason], "id": id}));
+        let source_event = json!({"types": [intent.reason], "id": id});
         let revocations = reading
             .targets
             .into_iter()
             .map(|(selector, lifetimes)| intent.against(selector, lifetimes, Timestamp::now()));
-        self.submit(Submission { event, source_event, ..Submission::of(revocations.collect()) }).await
+        self.submit(Submission::of_event(revocations.collect(), event, source_event)).await
     }
 }

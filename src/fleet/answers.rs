@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Fleet, OpenStream, STORE_TIMEOUT};
+use super::{Fleet, OpenStream, Person, Rank, STORE_TIMEOUT, Search, Wanted};
 use crate::enforcer::{Enforcer, Hits, Sweep, TicketId};
 use crate::revocation::{Lookup, Revocation, Selector};
 use crate::store::{Lane, Message};
+use crate::text::sha256;
 use crate::time::Timestamp;
 
 /// Answers that wait for Envoy, for their turn or for the store. Past this many, a question goes unanswered.
@@ -21,11 +22,19 @@ pub enum Question {
     /// Have you applied the revocation that this came with, and has Envoy closed its streams?
     Receipt {
         asked_at: Timestamp,
-        cut_by_origin: Answer,
+        cut_by_origin: Box<Answer>,
         lookup: Option<Lookup>,
+        #[serde(default)]
+        scope: Scope,
     },
     DryRun {
         revocation: Revocation,
+        lookup: Option<Lookup>,
+    },
+    /// The same, with each of `values` in place of the revocation's own.
+    DryRunEach {
+        revocation: Revocation,
+        values: Vec<String>,
         lookup: Option<Lookup>,
     },
     /// Streams are listed by member id, then by stream id, starting at `from`.
@@ -36,6 +45,21 @@ pub enum Question {
         /// By member id, how many to send. Each counts up to `limit` all the same.
         shares: Option<BTreeMap<String, usize>>,
     },
+    /// As `Streams`, under another name so that the first release does not answer with everything.
+    Search {
+        search: Search,
+        filter: Option<Selector>,
+        from: (String, u64),
+        limit: usize,
+        shares: Option<BTreeMap<String, usize>>,
+    },
+    People {
+        wanted: Wanted,
+        from: Option<Rank>,
+        limit: usize,
+    },
+    /// How are you?
+    Status,
     /// Cut the stream with this mark.
     Canary {
         mark: String,
@@ -46,6 +70,25 @@ pub enum Question {
     },
 }
 
+/// What a receipt is for.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Scope {
+    /// The id of the member that took it.
+    pub origin: String,
+    /// How many values an operator named. With any, the members say which they have seen.
+    pub values: usize,
+    /// A long list goes through the log in parts, each with a question of its own.
+    pub further_parts: usize,
+    /// The id of the revocation that this takes back.
+    pub withdraws: Option<String>,
+}
+
+/// Stands for a value in an answer, where the values themselves would take too much room.
+pub fn digest_of(value: &str) -> u64 {
+    sha256(value.as_bytes())[..6].iter().fold(0, |digest, &byte| digest << 8 | u64::from(byte))
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Answer {
@@ -54,6 +97,9 @@ pub struct Answer {
     pub hits: Hits,
     /// Whether any token admitted here has had the claim concerned.
     pub claim_seen: bool,
+    /// The digests of the values that streams here have had lately. The first release cannot say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seen: Option<Vec<u64>>,
     /// Held streams whose tokens were read without that claim, so that nobody knows whether they are covered.
     pub unjudged: usize,
     /// Whether new tokens are read without it too.
@@ -69,6 +115,13 @@ pub struct Answer {
     pub items: Vec<(u64, OpenStream)>,
     /// The first stream that `items` leaves out.
     pub next: Option<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub people: Vec<(u8, Person)>,
+    /// Whether `people` was cut short for its size.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_more_people: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub report: Option<serde_json::Value>,
 }
 
 impl Answer {
@@ -79,6 +132,11 @@ impl Answer {
     pub(super) fn judging(self, enforcer: &Enforcer, lookup: Option<&Lookup>) -> Self {
         let Some(lookup) = lookup else { return self };
         Self { unjudged: enforcer.unjudged(lookup), maps_otherwise: enforcer.maps_otherwise(lookup), ..self }
+    }
+
+    pub(super) fn seeing<'a>(self, enforcer: &Enforcer, selectors: impl Iterator<Item = &'a Selector>) -> Self {
+        let seen = selectors.filter(|selector| enforcer.has_seen_value(selector));
+        Self { seen: Some(seen.map(|selector| digest_of(&selector.value)).collect()), ..self }
     }
 
     pub fn confirms(&self) -> bool {
@@ -100,13 +158,14 @@ pub fn answer(fleet: &Arc<Fleet>, message: &Message, sweep: Sweep) {
     tokio::spawn(async move {
         let (_permit, lane) = (permit, question.lane());
         let answer = match question {
-            Question::Receipt { lookup, .. } => {
+            Question::Receipt { lookup, scope, .. } => {
                 let answer = Answer { hits: sweep.hits, claim_seen, follow_ups, ..Answer::default() };
                 sweep.closed().await;
                 fleet.until_settled(Some(&selectors)).await;
+                let answer = if scope.values > 0 { answer.seeing(&fleet.enforcer, selectors.iter()) } else { answer };
                 Some(answer.judging(&fleet.enforcer, lookup.as_ref()))
             }
-            quick @ Question::Settled { .. } => Some(fleet.look_up_now(quick)),
+            quick @ (Question::Settled { .. } | Question::Status) => Some(fleet.look_up_now(quick)),
             query => fleet.look_up(query).await,
         };
         let Some(answer) = answer else { return };
@@ -121,13 +180,19 @@ pub fn answer(fleet: &Arc<Fleet>, message: &Message, sweep: Sweep) {
 
 impl Question {
     pub(super) fn lane(&self) -> Lane {
-        if matches!(self, Self::Receipt { .. } | Self::Settled { .. }) { Lane::Urgent } else { Lane::Bulk }
+        if matches!(self, Self::Receipt { .. } | Self::Settled { .. } | Self::Status) {
+            Lane::Urgent
+        } else {
+            Lane::Bulk
+        }
     }
 
     pub(super) fn lookup(&self) -> Option<&Lookup> {
         match self {
-            Self::Receipt { lookup, .. } | Self::DryRun { lookup, .. } => lookup.as_ref(),
-            Self::Streams { .. } | Self::Canary { .. } | Self::Settled { .. } => None,
+            Self::Receipt { lookup, .. } | Self::DryRun { lookup, .. } | Self::DryRunEach { lookup, .. } => {
+                lookup.as_ref()
+            }
+            _ => None,
         }
     }
 }

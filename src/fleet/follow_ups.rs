@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use super::session::{Contact, retrying};
 use super::writer::RECEIPTS_KEPT;
-use super::{Answer, Fleet, Question};
+use super::{Fleet, Question};
 use crate::revocation::Revocation;
 use crate::store::{Change, Result};
 use crate::text::random_id;
@@ -45,8 +45,8 @@ impl Fleet {
         let change = |revocations: &[Revocation]| {
             let id = format!("{ID_PREFIX}{}", random_id());
             self.debts.lock().unread.insert(id.clone(), revocations.iter().map(|one| one.selector.clone()).collect());
-            let receipt =
-                Question::Receipt { asked_at: Timestamp::now(), cut_by_origin: Answer::default(), lookup: None };
+            let (cut_by_origin, scope) = Default::default();
+            let receipt = Question::Receipt { asked_at: Timestamp::now(), cut_by_origin, lookup: None, scope };
             let question = Some((json!(receipt), RECEIPTS_KEPT));
             Arc::new(Change { id: Some(id), revocations: revocations.to_vec(), question, ..Change::default() })
         };
@@ -74,7 +74,7 @@ impl Fleet {
             };
             retrying(self, || contact.link.write(&contact.fence, &change)).await?;
             self.follow_ups.queue.lock().pop_front();
-            self.audit_revocations(&change, None, true);
+            self.audit_revocations(&change.revocations, &json!({"id": change.id}), true);
         }
     }
 }

@@ -7,10 +7,11 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::{Answer, Fleet, OpenStream, Question, Tally};
-use crate::enforcer::Cause;
-use crate::revocation::Selector;
-use crate::store::Member;
+use super::people::{self, Roll};
+use super::{Answer, Fleet, OpenStream, Person, Question, Rank, Search, Tally, Wanted};
+use crate::enforcer::{Cause, Hits, Stream};
+use crate::revocation::{Lookup, Revocation, Selector};
+use crate::store::{Feature, Member};
 use crate::time::now;
 
 /// A member's share of a page ends here, however few streams that is.
@@ -21,6 +22,15 @@ pub struct StreamPage {
     pub items: Vec<(Member, OpenStream)>,
     /// The member and the stream with which the next page begins.
     pub next: Option<(String, u64)>,
+    pub is_complete: bool,
+    pub unconfirmed: Vec<String>,
+}
+
+pub struct PeoplePage {
+    pub items: Vec<Person>,
+    pub next: Option<Rank>,
+    /// That match, on this page or another.
+    pub streams: usize,
     pub is_complete: bool,
     pub unconfirmed: Vec<String>,
 }
@@ -45,6 +55,20 @@ impl Pacer {
     }
 }
 
+pub fn takes_inquiries(member: &Member) -> bool {
+    member.has(Feature::Inquiries) && member.gone_at.is_none()
+}
+
+/// Takes items while they fit in an answer, and at least one.
+fn fitting<T>(bytes_of: impl Fn(&T) -> usize) -> impl FnMut(&T) -> bool {
+    let mut bytes = 0;
+    move |item| {
+        let is_first = bytes == 0;
+        bytes += bytes_of(item);
+        is_first || bytes <= MAX_ANSWER_BYTES
+    }
+}
+
 impl Fleet {
     pub(super) async fn look_up(self: &Arc<Self>, question: Question) -> Option<Answer> {
         let fleet = self.clone();
@@ -55,26 +79,38 @@ impl Fleet {
         let enforcer = &self.enforcer;
         match question {
             Question::Receipt { .. } => Answer::default(),
-            Question::DryRun { revocation, lookup } => {
-                let hits = enforcer.would_cut(&revocation);
-                let claim_seen = enforcer.has_seen(&revocation.selector.claim);
-                Answer { hits, claim_seen, ..Answer::default() }.judging(enforcer, lookup.as_ref())
+            Question::DryRun { revocation, lookup } => self.count(&[revocation], lookup.as_ref()),
+            Question::DryRunEach { revocation: Revocation { selector, record }, values, lookup } => {
+                let each =
+                    |value| Revocation { selector: Selector { value, ..selector.clone() }, record: record.clone() };
+                self.count(&Vec::from_iter(values.into_iter().map(each)), lookup.as_ref())
             }
-            Question::Streams { from: (member, _), .. } if self.me.id < member => Answer::default(),
-            Question::Streams { filter, from: (member, first), limit, shares } => {
+            Question::Streams { filter, from, limit, shares } => {
+                self.look_up_now(Question::Search { search: Search::default(), filter, from, limit, shares })
+            }
+            Question::Search { from: (member, _), .. } if self.me.id < member => Answer::default(),
+            Question::Search { search, filter, from: (member, first), limit, shares } => {
                 let share = shares.map_or(limit, |shares| shares.get(&self.me.id).copied().unwrap_or_default());
-                let streams = enforcer.streams(filter.as_ref(), if self.me.id == member { first } else { 0 }, limit);
-                let (mut items, mut bytes) = (Vec::new(), 0);
-                for stream in streams.iter().take(share) {
-                    bytes += stream.opening.bytes();
-                    if bytes > MAX_ANSWER_BYTES && !items.is_empty() {
-                        break;
-                    }
-                    items.push((stream.id, OpenStream::from(&**stream)));
-                }
+                let first = if self.me.id == member { first } else { 0 };
+                let streams = enforcer.streams_where(filter.as_ref(), |one| search.finds(&one.opening), first, limit);
+                let shown =
+                    streams.iter().take(share).take_while(fitting(|stream: &&Arc<Stream>| stream.opening.bytes()));
+                let items = Vec::from_iter(shown.map(|stream| (stream.id, OpenStream::from(&**stream))));
                 let next = streams.get(items.len()).map(|stream| stream.id);
                 Answer { items, next, ..Answer::counting(streams.len()) }
             }
+            Question::People { wanted, from, limit } => {
+                let (Roll { people, .. }, streams) = people::find(enforcer, &wanted, from.as_ref(), limit);
+                let (found, people) = (people.len(), people.into_iter().map(|((distance, ..), one)| (distance, one)));
+                let people = Vec::from_iter(people.take_while(fitting(|(_, one): &(u8, Person)| one.bytes())));
+                let answer = Answer { has_more_people: people.len() < found, people, ..Answer::counting(streams) };
+                if let Wanted::Near(selector) = &wanted {
+                    answer.seeing(enforcer, [selector].into_iter())
+                } else {
+                    answer
+                }
+            }
+            Question::Status => Answer { report: self.reporter.get().map(|report| report()), ..Answer::default() },
             Question::Settled { tickets } => {
                 Answer { settled: enforcer.settled_among(&tickets, now()), ..Answer::default() }
             }
@@ -82,22 +118,57 @@ impl Fleet {
         }
     }
 
+    fn count(&self, revocations: &[Revocation], lookup: Option<&Lookup>) -> Answer {
+        let (enforcer, mut hits) = (&self.enforcer, Hits::default());
+        revocations.iter().for_each(|revocation| hits += enforcer.would_cut(revocation));
+        let selectors = || revocations.iter().map(|revocation| &revocation.selector);
+        let claim_seen = selectors().take(1).any(|selector| enforcer.has_seen(&selector.claim));
+        Answer { hits, claim_seen, ..Answer::default() }.seeing(enforcer, selectors()).judging(enforcer, lookup)
+    }
+
+    /// Each member gives its first few, and the first of all those are the page. Also returns the answers.
+    pub async fn list_people(
+        self: &Arc<Self>,
+        wanted: Wanted,
+        from: Option<Rank>,
+        limit: usize,
+        timeout: Duration,
+    ) -> (PeoplePage, Tally) {
+        let tally = self.ask(Question::People { wanted, from, limit: limit + 1 }, timeout, takes_inquiries).await;
+        let rank =
+            |(distance, one): &(u8, Person)| (*distance, one.value.clone(), one.issuer.clone(), one.claim.clone());
+        let mut roll = Roll::of_at_most(limit + 1);
+        tally.answers.iter().flat_map(|(_, answer)| &answer.people).for_each(|one| roll.add(rank(one), one.1.clone()));
+        // Beyond the end of an answer that was cut short, the counts would be too.
+        let cut_short = tally.answers.iter().filter(|(_, answer)| answer.has_more_people);
+        let ends = cut_short.filter_map(|(_, answer)| answer.people.last().map(rank));
+        let next = ends.chain(roll.people.keys().nth(limit).cloned()).min();
+        let items =
+            roll.people.into_iter().take_while(|(rank, _)| Some(rank) != next.as_ref()).map(|(_, one)| one).collect();
+        let (streams, unconfirmed) = (tally.sum(|answer| answer.hits.streams), tally.unconfirmed_names());
+        (PeoplePage { items, next, streams, is_complete: tally.is_answered(), unconfirmed }, tally)
+    }
+
     /// Counts first, so that only the streams which are shown travel through the store.
     pub async fn list_streams(
         self: &Arc<Self>,
         filter: Selector,
+        search: Search,
         from: (String, u64),
         limit: usize,
         timeout: Duration,
     ) -> StreamPage {
         // One more than a page tells where the next begins.
-        let question = |shares| Question::Streams {
-            filter: Some(filter.clone()),
-            from: from.clone(),
-            limit: limit + 1,
-            shares: Some(shares),
+        let question = |shares| {
+            let (filter, from, limit, shares) = (Some(filter.clone()), from.clone(), limit + 1, Some(shares));
+            match search.clone() {
+                search if search.is_empty() => Question::Streams { filter, from, limit, shares },
+                search => Question::Search { search, filter, from, limit, shares },
+            }
         };
-        let counted = self.ask(question(BTreeMap::new()), timeout, |member| member.gone_at.is_none()).await;
+        let is_awaited =
+            |member: &Member| if search.is_empty() { member.gone_at.is_none() } else { takes_inquiries(member) };
+        let counted = self.ask(question(BTreeMap::new()), timeout, is_awaited).await;
         let (mut shares, mut room) = (BTreeMap::new(), limit + 1);
         for (member, answer) in &counted.answers {
             // The first release sends its streams at once, and no count.

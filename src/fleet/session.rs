@@ -14,7 +14,7 @@ use super::healing::heal;
 use super::{Fleet, answers};
 use crate::store::{Error, Fence, Link, Member, Result, Store};
 use crate::telemetry::Throttle;
-use crate::time::{Timestamp, now};
+use crate::time::{Timestamp, backoff, now};
 
 /// How long newcomers wait on a member's word that it is writing back. Each renewal says it again.
 const RESTORING_FOR: Duration = Duration::from_secs(5);
@@ -64,16 +64,19 @@ impl Contact {
 impl Fleet {
     /// Stays in contact with the store. Returns only an error that trying again cannot mend.
     pub async fn keep_current(self: &Arc<Self>, store: &dyn Store) -> Error {
-        let mut pause = Duration::ZERO;
+        let anew = || backoff(Duration::from_millis(20), 2.0, self.settings.heartbeat() / 2);
+        let mut pauses = anew();
         loop {
             let began = Instant::now();
             match session(self, store).await {
                 lasting @ Error::Lasting(_) => return lasting,
                 transient => self.report(transient.to_string()),
             }
-            let longer = (pause * 2).max(Duration::from_millis(20)).min(self.settings.heartbeat() / 2);
-            pause = if began.elapsed() > Duration::from_secs(1) { Duration::ZERO } else { longer };
-            sleep(pause).await;
+            if began.elapsed() > Duration::from_secs(1) {
+                pauses = anew();
+            } else {
+                sleep(pauses.next().unwrap_or_default()).await;
+            }
         }
     }
 

@@ -20,8 +20,8 @@ use super::answers::{MAX_WAITING_ANSWERS, answer};
 use super::{Fleet, Settings, Submission, Tally};
 use crate::enforcer::{Cause, Enforcer, Hold, Opening};
 use crate::memory::Budget;
-use crate::revocation::Revocation;
 use crate::revocation::arbitrary::{principal_of_session, session_revoked};
+use crate::revocation::{Record, Revocation};
 use crate::settings::read_for_test;
 use crate::store::Message;
 use crate::telemetry::{Audit, Metrics};
@@ -121,8 +121,8 @@ impl World {
     }
 
     fn revoke(&mut self, index: usize, session: usize) {
-        let submission = Submission { wants_receipt: true, ..Submission::of(vec![revocation(session)]) };
-        self.submitted.insert(submission.id.clone(), session);
+        let submission = Submission { receipt: Some(Default::default()), ..Submission::of(vec![revocation(session)]) };
+        self.submitted.insert(submission.id.to_string(), session);
         let Replica { fleet, tasks, .. } = &mut self.replicas[index];
         let fleet = fleet.clone();
         tasks.spawn(async move { drop(fleet.submit(submission).await) });
@@ -276,6 +276,36 @@ fn a_drop_or_a_failover_costs_no_load_and_a_wipe_one_refill() {
         assert!((0..SESSIONS).all(|session| world.replicas[2].knows(session)), "a newcomer did not wait");
         world.heal().await;
         assert!(world.server.unlogged_writes.load(Relaxed) <= SESSIONS as u64, "a record was written back twice");
+    });
+}
+
+#[test]
+fn a_withdrawal_outlasts_a_failover_and_a_wipe_that_a_lagging_replica_refills() {
+    simulate(20, async |mut world, mut random| {
+        (0..SESSIONS).for_each(|session| world.revoke(session % REPLICAS, session));
+        world.heal().await;
+        world.standby = world.server.data.lock().clone();
+        world.replicas[1].wire.is_down.store(true, Relaxed);
+        let (fleet, selector) = (world.replicas[0].fleet.clone(), revocation(0).selector);
+        let id = fleet.enforcer.record(&selector).unwrap().entries()[0].id.unwrap();
+        let record = Record::withdrawing(&[id], Timestamp::MAX);
+        fleet.submit(Submission::of(vec![Revocation { selector, record }])).await.unwrap();
+
+        if random.random() {
+            world.fail_over()
+        } else {
+            world.replace_data(Data::empty())
+        }
+        world.replicas[0].wire.is_down.store(true, Relaxed);
+        world.replicas[1].wire.is_down.store(false, Relaxed);
+        world.replicas[2] = Replica::start(2, &world.server, &world.audit);
+        sleep(STALENESS).await;
+        assert!(!world.replicas[2].open(0), "the lagging replica wrote nothing back");
+        world.heal().await;
+
+        for replica in &mut world.replicas {
+            assert_eq!([replica.open(0), replica.open(1)], [true, false]);
+        }
     });
 }
 

@@ -10,8 +10,8 @@ use super::{Fleet, Question};
 use crate::enforcer::TicketId;
 use crate::revocation::Selector;
 use crate::store::{Feature, Member};
-use crate::telemetry::Throttle;
-use crate::time::{MAX_TRANSIT, now};
+use crate::telemetry::{Throttle, Topic};
+use crate::time::{MAX_TRANSIT, backoff, now};
 
 /// A question of about 40 KB.
 pub const TICKETS_PER_QUESTION: usize = 2000;
@@ -70,7 +70,7 @@ impl Fleet {
 
     /// Resolves once no stream that these select is in transit from here. With `None`, no stream at all.
     pub async fn until_settled(self: &Arc<Self>, selectors: Option<&[Selector]>) {
-        let (began, mut pause) = (now(), Duration::from_millis(1));
+        let (began, mut pauses) = (now(), backoff(Duration::from_millis(1), 2.0, ANSWER_WITHIN * 2));
         loop {
             let in_transit = |selector| self.enforcer.in_transit(selector, now());
             let tickets = match selectors {
@@ -81,8 +81,7 @@ impl Fleet {
                 return;
             }
             if !self.settle(&tickets).await {
-                sleep(pause).await;
-                pause = (pause * 2).min(ANSWER_WITHIN * 2);
+                sleep(pauses.next().unwrap_or_default()).await;
             }
         }
     }
@@ -96,6 +95,7 @@ impl Fleet {
             let streams = self.enforcer.give_up_overdue(now());
             self.metrics.handovers.get_or_create(&[("step", "unaccounted")]).inc_by(streams as u64);
             if streams > 0 && THROTTLE.allows() {
+                self.metrics.health.failed(Topic::Handovers, "no replica has confirmed taking some streams over");
                 tracing::warn!(
                     streams,
                     "no replica has confirmed taking some streams over; unless a replica or the store has just \

@@ -5,50 +5,62 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
-use super::{Answer, Fleet, Question};
-use crate::revocation::{Lookup, Revocation, Rule};
+use super::{Answer, Fleet, Question, Scope};
+use crate::revocation::{Lookup, Record, Revocation, RevocationId, Rule};
 use crate::store::{Change, EventMark, Written};
-use crate::text::{random_id, short_digest};
+use crate::text::short_digest;
 use crate::time::{Timestamp, now};
 
 pub const RECEIPTS_KEPT: Duration = Duration::from_secs(86_400);
 /// For a pending write's task.
 const WRITE_BYTES: usize = 2 << 10;
 
+/// What one order or one event asks for; or one part of a long list.
 #[derive(Debug)]
 pub struct Submission {
-    pub id: String,
+    pub id: RevocationId,
+    pub part: usize,
     pub revocations: Vec<Revocation>,
     pub event: Option<EventMark>,
-    /// For the audit log: what the source called it.
-    pub source_event: Option<serde_json::Value>,
-    pub wants_receipt: bool,
+    /// More fields for its lines in the audit log.
+    pub audited: Value,
+    /// For an operator, who waits for a receipt.
+    pub receipt: Option<Scope>,
     /// For the receipt, which counts the streams that were read otherwise.
     pub lookup: Option<Lookup>,
     pub announce: bool,
 }
 
+/// The name of a part in the log, and of its question.
+pub(super) fn part_id(id: impl std::fmt::Display, part: usize) -> String {
+    if part == 0 { id.to_string() } else { format!("{id}.{part}") }
+}
+
 impl Submission {
     pub fn of(revocations: Vec<Revocation>) -> Self {
-        Self {
-            id: random_id(),
-            revocations,
-            event: None,
-            source_event: None,
-            wants_receipt: false,
-            lookup: None,
-            announce: true,
-        }
+        let (id, audited) = (RevocationId::random(), json!({}));
+        Self { id, part: 0, revocations, event: None, audited, receipt: None, lookup: None, announce: true }
+    }
+
+    /// `source_event` is what the sender called it.
+    pub fn of_event(revocations: Vec<Revocation>, event: Option<EventMark>, source_event: Value) -> Self {
+        let name = event.as_ref().map(|event| format!("{} {}", event.id, event.digest));
+        let id = name.map_or_else(RevocationId::random, |name| RevocationId::derived_from(name.as_bytes()));
+        Self { id, event, audited: json!({"source_event": source_event}), ..Self::of(revocations) }
+    }
+
+    fn log_id(&self) -> String {
+        part_id(self.id, self.part)
     }
 
     /// The same for every try of one event. One that has no id is told by whom it names.
     fn retry_key(&self) -> Option<String> {
         let selectors = || json!(self.revocations.iter().map(|revocation| &revocation.selector).collect::<Vec<_>>());
         let by_selectors =
-            || (self.announce && !self.wants_receipt).then(|| short_digest(selectors().to_string().as_bytes()));
+            || (self.announce && self.receipt.is_none()).then(|| short_digest(selectors().to_string().as_bytes()));
         self.event.as_ref().map(|event| format!("{} {}", event.id, event.digest)).or_else(by_selectors)
     }
 }
@@ -66,6 +78,8 @@ pub enum NotStored {
 pub struct Pending {
     pub count: usize,
     bytes: usize,
+    /// Those whose callers have been told to try again.
+    overdue: usize,
     /// Each is cancelled when its write is done.
     by_key: HashMap<String, CancellationToken>,
 }
@@ -116,33 +130,31 @@ impl Fleet {
         if !submission.revocations.iter().all(is_new) && self.is_known_repeat(submission.event.as_ref()).await {
             return Ok(Written::Repeat);
         }
-        // Sign-outs come by themselves, and must leave room for an operator.
-        let reserved = |limit: usize, share: usize| {
-            if submission.wants_receipt { 0 } else { limit.div_ceil(share).min(limit - 1) }
-        };
-        if submission.revocations.iter().any(is_new) {
-            let (records, bytes) = (self.settings.max_records, self.enforcer.max_bytes());
-            if self.enforcer.records_held() + reserved(records, 10) >= records {
-                return Err(NotStored::OverLimit("records"));
-            }
-            if self.enforcer.bytes_held() + reserved(bytes, 50) >= bytes {
-                return Err(NotStored::OverLimit("memory"));
-            }
+        if self.is_withdrawn(&submission) {
+            return Ok(Written::Repeat);
         }
+        let is_an_operators = submission.receipt.is_some();
+        if submission.revocations.iter().any(is_new) {
+            if is_an_operators { self.require_room(1, 1) } else { self.require_room_for_events() }?;
+        }
+        let within = |limit| if is_an_operators { limit } else { limit - reserve_of(limit, 10) };
         let (writes, bytes) = (self.settings.max_pending_writes, self.settings.budget.pending_writes());
-        let permit = Pending::enter(self, &submission, writes - reserved(writes, 10), bytes - reserved(bytes, 10))?;
+        let permit = Pending::enter(self, &submission, within(writes), within(bytes))?;
         let retained_until = Timestamp::now() + self.settings.store.min_retention;
-        submission.revocations.iter_mut().for_each(|revocation| revocation.record.keep_at_least_until(retained_until));
+        for Revocation { record, .. } in &mut submission.revocations {
+            record.keep_at_least_until(retained_until);
+            record.stamp(submission.id);
+        }
+        submission.audited["id"] = json!(submission.id);
 
         let selectors = submission.revocations.iter().map(|revocation| revocation.selector.clone()).collect();
-        self.debts.lock().unread.insert(submission.id.clone(), selectors);
-        let mut sweep = self.enforcer.apply(&submission.revocations, Some(&submission.id), now());
-        let receipt = Question::Receipt {
-            asked_at: Timestamp::now(),
-            cut_by_origin: Answer { hits: sweep.hits, ..Answer::default() },
-            lookup: submission.lookup.take(),
-        };
-        let question = submission.wants_receipt.then(|| (json!(receipt), RECEIPTS_KEPT));
+        self.debts.lock().unread.insert(submission.log_id(), selectors);
+        let mut sweep = self.enforcer.apply(&submission.revocations, None, now());
+        let question = submission.receipt.clone().map(|scope| {
+            let cut_by_origin = Answer { hits: sweep.hits, ..Answer::default() }.into();
+            let (lookup, scope) = (submission.lookup.take(), Scope { origin: self.me.id.clone(), ..scope });
+            (json!(Question::Receipt { asked_at: Timestamp::now(), cut_by_origin, lookup, scope }), RECEIPTS_KEPT)
+        });
         let (fleet, follow_ups) = (self.clone(), self.take_follow_ups(&mut sweep.follow_ups));
         let write = self.runtime.spawn(async move {
             let written = write_pending(&fleet, submission, question).await;
@@ -159,19 +171,47 @@ impl Fleet {
         written.map_err(|problem| NotStored::Yet { problem, streams_cut: sweep.hits.streams })
     }
 
-    pub(super) fn audit_revocations(&self, change: &Change, source_event: Option<&serde_json::Value>, stored: bool) {
-        for revocation in &change.revocations {
-            let entries = revocation.record.entries();
-            let details = json!({
-                "id": change.id,
+    /// For so many more records, of so many bytes together.
+    pub fn require_room(&self, records: usize, bytes: usize) -> Result<(), NotStored> {
+        if self.enforcer.records_held() + records > self.settings.max_records {
+            return Err(NotStored::OverLimit("records"));
+        }
+        if self.enforcer.bytes_held().saturating_add(bytes) > self.enforcer.max_bytes() {
+            return Err(NotStored::OverLimit("memory"));
+        }
+        Ok(())
+    }
+
+    pub fn require_room_for_events(&self) -> Result<(), NotStored> {
+        self.require_room(1 + reserve_of(self.settings.max_records, 10), 1 + reserve_of(self.enforcer.max_bytes(), 50))
+    }
+
+    pub fn has_overdue_writes(&self) -> bool {
+        self.pending.lock().overdue > 0
+    }
+
+    /// The store may have forgotten the event, and its sender be trying again.
+    fn is_withdrawn(&self, Submission { id, revocations, event, .. }: &Submission) -> bool {
+        let has_tombstone = |one: &Revocation| {
+            self.enforcer.record(&one.selector).is_some_and(|record| record.withdrawn().contains(id))
+        };
+        event.is_some() && revocations.iter().all(has_tombstone)
+    }
+
+    pub(super) fn audit_revocations(&self, revocations: &[Revocation], more: &Value, stored: bool) {
+        for Revocation { selector, record } in revocations {
+            let entries = record.entries();
+            let mut line = json!({
                 "stored": stored,
-                "selector": revocation.selector,
+                "selector": selector,
                 "by": entries.first().map(|entry| entry.source.to_string()),
+                "from": null,
                 "reason": entries.first().map(|entry| &entry.reason),
-                "rules": entries.iter().map(|entry| revocation.record.describe(entry)).collect::<Vec<_>>(),
-                "source_event": source_event,
+                "rules": entries.iter().map(|entry| record.describe(entry)).collect::<Vec<_>>(),
+                "source_event": null,
             });
-            self.audit.record(if is_lift(revocation) { "lift" } else { "revocation" }, details);
+            more.as_object().into_iter().flatten().for_each(|(name, value)| line[name] = value.clone());
+            self.audit.record(names_of(record).0, line);
         }
     }
 
@@ -183,15 +223,16 @@ impl Fleet {
     }
 }
 
-async fn write_pending(
-    fleet: &Fleet,
-    submission: Submission,
-    question: Option<(serde_json::Value, Duration)>,
-) -> Written {
+/// Sign-outs come by themselves, and must leave this much of a limit for an operator.
+fn reserve_of(limit: usize, share: usize) -> usize {
+    limit.div_ceil(share).min(limit - 1)
+}
+
+async fn write_pending(fleet: &Fleet, submission: Submission, question: Option<(Value, Duration)>) -> Written {
     let announced = submission.revocations.iter().filter(|_| submission.announce);
     let change = &Change {
-        id: Some(submission.id.clone()),
-        announcements: announced.map(|revocation| announcement(&fleet.me.name, &submission.id, revocation)).collect(),
+        id: Some(submission.log_id()),
+        announcements: announced.map(|revocation| announcement(&fleet.me.name, submission.id, revocation)).collect(),
         revocations: submission.revocations.clone(),
         event: submission.event.clone(),
         question,
@@ -205,34 +246,41 @@ async fn write_pending(
     let written = match fleet.with_timeout(&mut write).await {
         Ok(written) => written,
         Err(_) => {
-            fleet.audit_revocations(change, submission.source_event.as_ref(), false);
-            write.await
+            fleet.audit_revocations(&change.revocations, &submission.audited, false);
+            fleet.pending.lock().overdue += 1;
+            let written = write.await;
+            fleet.pending.lock().overdue -= 1;
+            written
         }
     };
     if written == Written::Repeat {
-        fleet.debts.lock().unread.remove(&submission.id);
+        fleet.debts.lock().unread.remove(&submission.log_id());
     }
     // What looks like a repeat may be our own earlier attempt, whose answer was lost.
     if written == Written::Stored || attempts.load(Ordering::Relaxed) > 1 {
-        fleet.audit_revocations(change, submission.source_event.as_ref(), true);
+        fleet.audit_revocations(&change.revocations, &submission.audited, true);
     }
     written
 }
 
-fn is_lift(revocation: &Revocation) -> bool {
-    revocation.record.entries().iter().all(|entry| entry.rule == Rule::Lift)
+/// What a new record is called in the audit log, and on `auth_events`.
+fn names_of(record: &Record) -> (&'static str, &'static str) {
+    let has_only = |rule| record.entries().iter().all(|entry| entry.rule == rule);
+    match () {
+        () if record.entries().is_empty() => ("withdrawal", "revocation-withdrawn"),
+        () if has_only(Rule::Lift) => ("lift", "block-lifted"),
+        () if has_only(Rule::IssuedBeforeWithoutSession) => ("revocation", "sessionless-tokens-revoked"),
+        () => ("revocation", "session-revoked"),
+    }
 }
 
 /// In the paper's fields, so that its subscribers understand it. `origin` tells streamcut that it is no new revocation.
-fn announcement(origin: &str, id: &str, revocation: &Revocation) -> String {
-    let Revocation { selector, record } = revocation;
-    let is_partial = record.entries().iter().all(|entry| entry.rule == Rule::IssuedBeforeWithoutSession);
-    let event_type = match () {
-        () if is_lift(revocation) => "block-lifted",
-        () if is_partial => "sessionless-tokens-revoked",
-        () => "session-revoked",
-    };
+fn announcement(origin: &str, id: RevocationId, Revocation { selector, record }: &Revocation) -> String {
+    let (_, event_type) = names_of(record);
     let mut message = json!({"origin": origin, "event_type": event_type, "event_id": id, "issuer": selector.issuer});
     message[selector.claim.to_string()] = selector.value.clone().into();
+    if let Some(withdrawn) = record.withdrawn().first() {
+        message["withdraws"] = json!(withdrawn);
+    }
     message.to_string()
 }

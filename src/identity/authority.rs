@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 use super::{CredentialError, Issuer};
 use crate::revocation::Principal;
 use crate::settings::Section;
-use crate::telemetry::{Metrics, Throttle};
+use crate::telemetry::{Metrics, Throttle, Topic};
 use crate::text::sha256;
 use crate::web::Pace;
 
@@ -190,6 +190,11 @@ impl Authority {
             }
             Err(_) => ("inactive", Instant::now() + NO_KEPT),
         };
+        let topic = Topic::Authority(self.issuer.id.to_string());
+        match &outcome {
+            Err(CredentialError::AuthorityUnavailable(problem)) => self.metrics.health.failed(topic, problem),
+            _ => self.metrics.health.heard(topic),
+        }
         self.count(lane, name);
         Answer { outcome, good_until }
     }

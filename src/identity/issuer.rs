@@ -9,15 +9,18 @@ use super::kinds::KINDS;
 use super::verifier::{Kind, Place};
 use super::{CredentialError, Request, mapping};
 use crate::keys::Claims;
-use crate::revocation::{Claim, Lifetimes, Mapping, Principal, Selector, TOKEN_PLACE};
+use crate::revocation::{Claim, Lifetimes, Mapping, Names, Principal, Selector, TOKEN_PLACE};
 use crate::settings::Section;
-use crate::text::hex_digest;
+use crate::text::{clip, hex_digest};
 use crate::time::{DAY, Timestamp};
 
 /// A day's token is often dated a few minutes early, as Entra ID's managed identities' are.
 const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(86_400 + 600);
 /// A shorter secret may be in a claim by chance.
 const LEAST_SECRET_BYTES: usize = 16;
+/// Where OpenID Connect, token introspection and some providers have it.
+const USERNAME_FIELDS: [&str; 5] = ["preferred_username", "username", "upn", "cognito:username", "nickname"];
+const MAX_NAME_BYTES: usize = 128;
 
 /// One `[[issuers]]` table. A value means the same user only under the same issuer.
 #[derive(Clone, Debug)]
@@ -90,6 +93,10 @@ impl Issuer {
         if self.reads_tokens() { TOKEN_PLACE.into() } else { self.id.clone() }
     }
 
+    pub fn mapped(&self) -> impl Iterator<Item = &Claim> {
+        self.claims.keys()
+    }
+
     pub fn maps(&self, claim: &Claim) -> bool {
         self.claims.contains_key(claim) || matches!(claim, Claim::SigningKey | Claim::All)
     }
@@ -117,12 +124,13 @@ impl Issuer {
         times: Times,
         more: impl IntoIterator<Item = (Claim, String)>,
     ) -> Result<Principal, CredentialError> {
-        self.principal_of(mapping::values(&self.claims, claims).chain(more), times)
+        self.principal_of(mapping::values(&self.claims, claims).chain(more), names_in(claims, |_| false), times)
     }
 
     fn principal_of(
         &self,
         values: impl Iterator<Item = (Claim, String)>,
+        names: Names,
         times: Times,
     ) -> Result<Principal, CredentialError> {
         let values = values.map(|(claim, value)| {
@@ -137,6 +145,7 @@ impl Issuer {
             expires_at: times.expires_at,
             values: values.collect::<Result<_, CredentialError>>()?,
             mapping: self.claims.clone(),
+            names,
         })
     }
 
@@ -150,7 +159,8 @@ impl Issuer {
         let is_leak =
             |value: &str| secret.is_some_and(|secret| secret.len() >= LEAST_SECRET_BYTES && value.contains(secret));
         let values = mapping::values(&self.claims, claims).filter(|(_, value)| !is_leak(value));
-        self.principal_of(values.chain(secret.map(|secret| (Claim::Token, hex_digest(secret.as_bytes())))), times)
+        let fingerprint = secret.map(|secret| (Claim::Token, hex_digest(secret.as_bytes())));
+        self.principal_of(values.chain(fingerprint), names_in(claims, is_leak), times)
     }
 
     pub(super) fn maps_any_of(&self, claims: &Claims) -> bool {
@@ -181,6 +191,14 @@ impl Issuer {
         let is_too_long = expires_at.whole_seconds() > issued_at.whole_seconds() + self.lifetimes.token;
         if is_too_long { Err(CredentialError::LifetimeTooLong) } else { Ok(()) }
     }
+}
+
+fn names_in(claims: &Claims, is_leak: impl Fn(&str) -> bool) -> Names {
+    let read = |field| {
+        let text = claims.get(field)?.as_str().filter(|text| !text.is_empty() && !is_leak(text))?;
+        Some(clip(text, MAX_NAME_BYTES).into())
+    };
+    Names { name: read("name"), username: USERNAME_FIELDS.into_iter().find_map(read) }
 }
 
 /// As a credential states them.

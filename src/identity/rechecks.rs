@@ -147,6 +147,13 @@ impl Rechecks {
         }
     }
 
+    /// For each issuer, how many credentials hold streams although its authority calls them inactive.
+    pub fn doubts(&self) -> Vec<(String, usize)> {
+        let doubts =
+            |leases: Arc<Leases>| (leases.authority().issuer.id.to_string(), leases.doubted.load(Ordering::Relaxed));
+        self.all().into_iter().map(doubts).collect()
+    }
+
     pub fn update_metrics(&self) {
         let Metrics { authority_credentials, authority_doubted, authority_recheck_delay, .. } = &*self.metrics;
         [authority_credentials, authority_doubted].iter().for_each(|family| family.clear());

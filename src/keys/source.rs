@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::key_set::KeySet;
 use super::{Jws, Origin, Purpose, Settings, discovery};
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, Topic};
 
 /// The least time between two fetches that unknown keys bring, and after a fetch that failed.
 const HOLD_BACK: Duration = Duration::from_secs(5);
@@ -128,6 +128,11 @@ impl KeySource {
         let (issuer, purpose) = (&self.settings.issuer, self.purpose.name());
         let fetched = self.fetch().await;
         attempts.failed = fetched.is_err();
+        match &fetched {
+            Ok(0) => self.metrics.health.failed(self.topic(), "the key set has no usable signing key"),
+            Ok(_) => self.metrics.health.heard(self.topic()),
+            Err(error) => self.metrics.health.failed(self.topic(), error),
+        }
         match fetched {
             Ok(0) => tracing::warn!(issuer, purpose, "the key set has no usable signing key"),
             Ok(_) => {}
@@ -166,7 +171,11 @@ impl KeySource {
         Ok(count)
     }
 
-    pub(super) fn is_wanted(&self) -> bool {
+    pub fn topic(&self) -> Topic {
+        Topic::Keys(self.settings.issuer.clone(), self.purpose.name())
+    }
+
+    pub fn is_wanted(&self) -> bool {
         self.wanted.load(Ordering::Relaxed)
     }
 

@@ -1,11 +1,11 @@
 //! Bounds how many requests one address, or one holder of a token, makes.
 
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use quick_cache::sync::Cache;
-
-use crate::telemetry::Throttle;
 
 const CALLERS_TRACKED: usize = 10_000;
 
@@ -17,18 +17,20 @@ pub enum Who {
 }
 
 pub struct RateLimit {
-    per_second: usize,
-    by_caller: Cache<Who, Arc<Throttle>>,
+    per_second: NonZeroU32,
+    /// governor's own keyed store has no bound.
+    by_caller: Cache<Who, Arc<DefaultDirectRateLimiter>>,
 }
 
 impl RateLimit {
     pub fn per_second(requests: usize) -> Self {
-        Self { per_second: requests, by_caller: Cache::new(CALLERS_TRACKED) }
+        let per_second = NonZeroU32::new(requests.min(1_000_000_000) as u32).unwrap_or(NonZeroU32::MIN);
+        Self { per_second, by_caller: Cache::new(CALLERS_TRACKED) }
     }
 
     pub fn check(&self, who: &Who) -> Result<(), String> {
-        let new = || Ok::<_, String>(Arc::new(Throttle::per_second(self.per_second as u64)));
-        if self.by_caller.get_or_insert_with(who, new)?.allows() {
+        let new = || Ok::<_, String>(Arc::new(RateLimiter::direct(Quota::per_second(self.per_second))));
+        if self.by_caller.get_or_insert_with(who, new)?.check().is_ok() {
             return Ok(());
         }
         let whence = if matches!(who, Who::Stranger(_)) { "from this address" } else { "with this token" };

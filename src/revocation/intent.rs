@@ -6,7 +6,7 @@ use super::{Claim, Entry, Record, Revocation, Rule, Selector, Source};
 use crate::text::clip;
 use crate::time::Timestamp;
 
-const MAX_REASON_BYTES: usize = 512;
+pub const MAX_REASON_BYTES: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -76,7 +76,7 @@ impl Intent {
         let undated = if names_a_credential { lifetimes.credential } else { Duration::ZERO };
         let last_token_dies = latest + undated.max(refreshing + lifetimes.token) + lifetimes.clock_skew * 2;
         let reason = clip(&self.reason, MAX_REASON_BYTES);
-        let entry = |(rule, at)| Entry { rule, at, source: self.source.clone(), reason: reason.to_owned() };
+        let entry = |(rule, at)| Entry::new(rule, at, self.source.clone(), reason);
         let entries = rules.into_iter().map(entry).collect();
         Revocation { selector, record: Record::new(entries, last_token_dies) }
     }
@@ -135,6 +135,7 @@ mod tests {
             expires_at: Some(Timestamp::MAX),
             values: [].into(),
             mapping: Default::default(),
+            names: Default::default(),
         };
         record.covering(&principal, Timestamp::MAX).is_some()
     }

@@ -23,11 +23,41 @@ pub struct Principal {
     pub values: Box<[(Claim, Box<str>)]>,
     /// By which `values` were found. A reload may have changed the issuer's since.
     pub mapping: Arc<Mapping>,
+    #[serde(default, skip_serializing_if = "Names::is_empty")]
+    pub names: Names,
+}
+
+/// What people call the user. These are shown and searched, and nothing is revoked by them: users can often change them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Names {
+    pub name: Option<Box<str>>,
+    pub username: Option<Box<str>>,
+}
+
+impl Names {
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.name.as_deref().into_iter().chain(self.username.as_deref())
+    }
+
+    fn is_empty(&self) -> bool {
+        self.iter().next().is_none()
+    }
 }
 
 impl Principal {
     pub fn value(&self, wanted: &Claim) -> Option<&str> {
         self.values.iter().find(|(claim, _)| claim == wanted).map(|(_, value)| &**value)
+    }
+
+    /// From the credential's own claims, or else from one that is mapped under the same name.
+    pub fn names(&self) -> [Option<&str>; 2] {
+        let mapped = |wanted: &str| {
+            let is_wanted = |claim: &Claim| matches!(claim, Claim::Other(name) if **name == *wanted);
+            self.values.iter().find(|(claim, _)| is_wanted(claim)).map(|(_, value)| &**value)
+        };
+        let Names { name, username } = &self.names;
+        [name.as_deref().or_else(|| mapped("name")), username.as_deref().or_else(|| mapped("username"))]
     }
 
     /// Whether a record for its user could fail to keep it out: it has no date, or may last longer than the record.
@@ -45,7 +75,8 @@ impl Principal {
     pub fn bytes(&self) -> usize {
         let values =
             self.values.iter().map(|(_, value)| size_of::<(Claim, Box<str>)>() + value.len().next_multiple_of(16));
-        size_of::<Self>() + 16 + values.sum::<usize>()
+        let names = self.names.iter().map(|name| name.len().next_multiple_of(16));
+        size_of::<Self>() + 16 + values.chain(names).sum::<usize>()
     }
 
     /// For people to read.

@@ -1,142 +1,90 @@
 //! The rules in force for one selector. Records merge by union, so order and repeats do not matter.
 
-use std::fmt;
+#[cfg(test)]
+mod tests;
 
-use serde::{Deserialize, Serialize};
+use serde::ser::SerializeStruct;
+use serde::{Deserialize, Serialize, Serializer};
+use utoipa::ToSchema;
 
-use super::{Claim, Principal};
+use super::{Claim, Entry, Principal, RevocationId, Rule};
 use crate::time::Timestamp;
 
 /// A block that arrives late needs the lift that followed it, so several are kept.
 const LIFTS_KEPT_PER_SOURCE: usize = 32;
+/// An entry that so many others supersede loses its id. It stays in force, and can no longer be withdrawn.
+const WITHDRAWABLE_IN_A_ROW: usize = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Rule {
-    /// Every token, whenever issued.
-    Whole,
-    IssuedBefore,
-    IssuedBeforeWithoutSession,
-    /// By `auth_time`, so that refreshing does not help; by `iat` where the token has none.
-    SignedInBefore,
-    /// Every token issued up to the block's end: `until`, or the first later lift.
-    Block {
-        until: Option<Timestamp>,
-    },
-    /// Ends earlier blocks, and covers nothing.
-    Lift,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Source {
-    /// The name of an admin token.
-    Operator(String),
-    /// A transmitter's issuer; or a directory or a webhook, since the first release skips a kind that it does not know.
-    Transmitter(String),
-    /// A message on `auth_events`.
-    Published,
-    /// Stands in for a record that cannot be read, and is never stored.
-    #[serde(skip)]
-    Unreadable,
-}
-
-const DIRECTORY: &str = "directory ";
-const WEBHOOK: &str = "webhook ";
-
-impl Source {
-    pub fn directory(name: &str) -> Self {
-        Self::Transmitter(format!("{DIRECTORY}{name}"))
-    }
-
-    pub fn webhook(name: &str) -> Self {
-        Self::Transmitter(format!("{WEBHOOK}{name}"))
-    }
-
-    /// Operators act as one: any of them undoes what another did.
-    fn transmitter(&self) -> Option<&str> {
-        match self {
-            Self::Transmitter(issuer) => Some(issuer),
-            Self::Operator(_) | Self::Published | Self::Unreadable => None,
-        }
-    }
-
-    pub fn is_operator(&self) -> bool {
-        self.transmitter().is_none()
-    }
-}
-
-impl fmt::Display for Source {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Operator(name) => write!(f, "operator {name}"),
-            Self::Transmitter(name) if name.starts_with(DIRECTORY) || name.starts_with(WEBHOOK) => f.write_str(name),
-            Self::Transmitter(issuer) => write!(f, "transmitter {issuer}"),
-            Self::Published => f.write_str("auth_events"),
-            Self::Unreadable => f.write_str("an unreadable key"),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Entry {
-    pub rule: Rule,
-    /// The cut-off, or when the block began or the lift was made.
-    pub at: Timestamp,
-    pub source: Source,
-    pub reason: String,
-}
-
-impl Entry {
-    /// Whether `other` adds nothing beside this entry, whatever else is merged in later.
-    fn includes(&self, other: &Self) -> bool {
-        use Rule::*;
-        let no_earlier = self.at >= other.at;
-        match (self.rule, other.rule) {
-            (Whole, Whole) => self.at <= other.at,
-            (Whole, SignedInBefore | IssuedBefore | IssuedBeforeWithoutSession) => true,
-            (SignedInBefore, SignedInBefore | IssuedBefore | IssuedBeforeWithoutSession)
-            | (IssuedBefore, IssuedBefore | IssuedBeforeWithoutSession)
-            | (IssuedBeforeWithoutSession, IssuedBeforeWithoutSession) => no_earlier,
-            (Block { until: mine }, Block { until: theirs }) => {
-                let ends_no_sooner = mine.is_none() || theirs.is_some() && mine >= theirs;
-                self.same_source(other) && no_earlier && ends_no_sooner
-            }
-            (Lift, Lift) => self.same_source(other) && self.at == other.at,
-            _ => false,
-        }
-    }
-
-    /// Between entries that say the same, the greater stays, so that every replica keeps the same one.
-    fn supersedes(&self, other: &Self) -> bool {
-        self.includes(other) && (!other.includes(self) || self > other)
-    }
-
-    fn same_source(&self, other: &Self) -> bool {
-        self.source.transmitter() == other.source.transmitter()
-    }
-
-    fn lifts(&self, block: &Self) -> bool {
-        self.rule == Rule::Lift && self.at > block.at && (self.source.is_operator() || self.same_source(block))
-    }
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 pub struct Record {
-    /// Sorted, and with no entry that another makes redundant.
+    /// Sorted. A superseded entry stays, since the one that supersedes it may be withdrawn.
     entries: Vec<Entry>,
     keep_until: Timestamp,
+    /// Sorted tombstones. They are apart from the entries, where the first release passes over them.
+    #[serde(default)]
+    withdrawn: Vec<RevocationId>,
+}
+
+/// By hand for the same reason as an `Entry`.
+impl Serialize for Record {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let has_tombstones = !self.withdrawn.is_empty() || !serializer.is_human_readable();
+        let mut fields = serializer.serialize_struct("Record", 2 + usize::from(has_tombstones))?;
+        fields.serialize_field("entries", &self.entries)?;
+        fields.serialize_field("keep_until", &self.keep_until)?;
+        if has_tombstones {
+            fields.serialize_field("withdrawn", &self.withdrawn)?;
+        }
+        fields.end()
+    }
+}
+
+/// One rule of a record.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Rule)]
+pub struct Described {
+    /// Of the revocation that made it. Null if it cannot be withdrawn.
+    id: Option<String>,
+    /// `whole`, `issued_before`, `issued_before_without_session`, `signed_in_before`, `block` or `lift`.
+    rule: &'static str,
+    /// The cut-off, or when the block began or the lift was made.
+    at: String,
+    /// When a block ends or ended.
+    ends: Option<String>,
+    /// `operator NAME`, `transmitter ISSUER`, `webhook NAME`, `directory NAME` or `auth_events`.
+    by: String,
+    reason: String,
 }
 
 impl Record {
     pub fn new(entries: Vec<Entry>, keep_until: Timestamp) -> Self {
         let mut record = Self::default();
-        record.merge(&Self { entries, keep_until });
+        record.merge(&Self { entries, keep_until, withdrawn: Vec::new() });
+        record
+    }
+
+    /// Merging it takes these revocations back, whenever their entries arrive.
+    pub fn withdrawing(ids: &[RevocationId], keep_until: Timestamp) -> Self {
+        let mut record = Self::default();
+        record.merge(&Self { entries: Vec::new(), keep_until, withdrawn: ids.to_vec() });
         record
     }
 
     pub fn entries(&self) -> &[Entry] {
         &self.entries
+    }
+
+    pub fn withdrawn(&self) -> &[RevocationId] {
+        &self.withdrawn
+    }
+
+    pub fn has(&self, id: RevocationId) -> bool {
+        self.entries.iter().any(|entry| entry.id == Some(id))
+    }
+
+    /// For a new record. A lift gets no id: a new block undoes it.
+    pub fn stamp(&mut self, id: RevocationId) {
+        self.entries.iter_mut().filter(|entry| entry.rule.covers_anything()).for_each(|entry| entry.id = Some(id));
     }
 
     pub fn keep_at_least_until(&mut self, time: Timestamp) {
@@ -145,25 +93,26 @@ impl Record {
 
     pub fn merge(&mut self, other: &Self) {
         self.keep_at_least_until(other.keep_until);
-        let mut all = [&self.entries[..], &other.entries[..]].concat();
-        all.sort();
-        all.dedup();
-        let needed: Vec<_> = all.iter().filter(|entry| !all.iter().any(|rival| rival.supersedes(entry))).collect();
-        let is_old_lift = |entry: &Entry| {
-            let newer = |rival: &&&Entry| rival.rule == Rule::Lift && rival.same_source(entry) && rival.at > entry.at;
-            entry.rule == Rule::Lift && needed.iter().filter(newer).count() >= LIFTS_KEPT_PER_SOURCE
-        };
-        self.entries = needed.iter().filter(|entry| !is_old_lift(entry)).map(|&entry| entry.clone()).collect();
+        self.withdrawn = union(&self.withdrawn, &other.withdrawn);
+        let mut all = union(&self.entries, &other.entries);
+        all.retain(|entry| entry.id.is_none_or(|id| self.withdrawn.binary_search(&id).is_err()));
+        self.entries = without_old_lifts(compacted(all));
     }
 
     /// The entry that keeps `principal` out, given that the record's selector selects it. Blocks come first.
     pub fn covering(&self, principal: &Principal, seen_at: Timestamp) -> Option<&Entry> {
+        self.all_covering(principal, seen_at).next()
+    }
+
+    pub fn all_covering(&self, principal: &Principal, seen_at: Timestamp) -> impl Iterator<Item = &Entry> + use<'_> {
         let issued_at = principal.issued_at.unwrap_or(seen_at.whole_seconds());
-        self.entries.iter().rev().find(|entry| match entry.rule {
+        let signed_in_at = principal.signed_in_at.unwrap_or(Timestamp::MAX).min(issued_at);
+        let has_session = principal.value(&Claim::Session).is_some();
+        self.entries.iter().rev().filter(move |entry| match entry.rule {
             Rule::Whole => true,
             Rule::IssuedBefore => issued_at <= entry.at,
-            Rule::IssuedBeforeWithoutSession => issued_at <= entry.at && principal.value(&Claim::Session).is_none(),
-            Rule::SignedInBefore => principal.signed_in_at.unwrap_or(Timestamp::MAX).min(issued_at) <= entry.at,
+            Rule::IssuedBeforeWithoutSession => issued_at <= entry.at && !has_session,
+            Rule::SignedInBefore => signed_in_at <= entry.at,
             Rule::Block { .. } => self.end_of(entry).is_none_or(|end| issued_at <= end),
             Rule::Lift => false,
         })
@@ -176,17 +125,15 @@ impl Record {
     }
 
     /// One of this record's entries, as the admin API and the audit log show it.
-    pub fn describe(&self, entry: &Entry) -> serde_json::Value {
-        let rule = match entry.rule {
-            Rule::Whole => "whole",
-            Rule::IssuedBefore => "issued_before",
-            Rule::IssuedBeforeWithoutSession => "issued_before_without_session",
-            Rule::SignedInBefore => "signed_in_before",
-            Rule::Block { .. } => "block",
-            Rule::Lift => "lift",
-        };
-        let (at, ends) = (entry.at.to_string(), self.end_of(entry).map(|end| end.to_string()));
-        serde_json::json!({"rule": rule, "at": at, "ends": ends, "by": entry.source.to_string(), "reason": entry.reason})
+    pub fn describe(&self, entry: &Entry) -> Described {
+        Described {
+            id: entry.id.map(|id| id.to_string()),
+            rule: entry.rule.name(),
+            at: entry.at.to_string(),
+            ends: self.end_of(entry).map(|end| end.to_string()),
+            by: entry.source.to_string(),
+            reason: entry.reason.clone(),
+        }
     }
 
     fn blocks(&self) -> impl Iterator<Item = &Entry> {
@@ -201,9 +148,9 @@ impl Record {
         self.entries.iter().any(|entry| entry.rule == Rule::Whole)
     }
 
-    /// A record of lifts alone is kept, but keeps nobody out.
+    /// A record of lifts or tombstones alone is kept, but keeps nobody out.
     pub fn covers_anything(&self) -> bool {
-        self.entries.iter().any(|entry| entry.rule != Rule::Lift)
+        self.entries.iter().any(|entry| entry.rule.covers_anything())
     }
 
     /// When the record may be forgotten; never while a block has no end.
@@ -216,70 +163,35 @@ impl Record {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
+fn union<T: Clone + Ord>(some: &[T], others: &[T]) -> Vec<T> {
+    let mut all = [some, others].concat();
+    all.sort();
+    all.dedup();
+    all
+}
 
-    use super::*;
-    use crate::revocation::arbitrary::{self, second};
-
-    fn merged<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Record {
-        entries.into_iter().fold(Record::default(), |mut record, entry| {
-            record.merge(&Record::new(vec![entry.clone()], entry.at));
-            record
-        })
+/// Bounds a record and uncovers nothing: an entry goes only for one that can never be withdrawn.
+fn compacted(all: Vec<Entry>) -> Vec<Entry> {
+    if all.len() < 2 {
+        return all;
     }
+    let is_buried = |entry: &Entry| {
+        all.iter().filter(|rival| rival.id.is_some() && rival.supersedes(entry)).count() >= WITHDRAWABLE_IN_A_ROW
+    };
+    let folded = all.iter().map(|entry| Entry { id: entry.id.filter(|_| !is_buried(entry)), ..entry.clone() });
+    let folded = union(&Vec::from_iter(folded), &[]);
+    let is_redundant =
+        |entry: &Entry| entry.id.is_none() && folded.iter().any(|rival| rival.id.is_none() && rival.supersedes(entry));
+    folded.iter().filter(|entry| !is_redundant(entry)).cloned().collect()
+}
 
-    proptest! {
-        #![proptest_config(arbitrary::seeded(2000))]
-
-        #[test]
-        fn merging_is_independent_of_order_grouping_and_repeats(
-            (entries, shuffled) in prop::collection::vec(arbitrary::entry(), 0..12)
-                .prop_flat_map(|entries| (Just(entries.clone()), Just([entries.clone(), entries].concat()).prop_shuffle())),
-            split in any::<prop::sample::Index>(),
-        ) {
-            let (left, right) = shuffled.split_at(split.index(shuffled.len() + 1));
-            let mut regrouped = merged(right);
-            regrouped.merge(&merged(left));
-            prop_assert_eq!(merged(&entries), regrouped);
-        }
-
-        #[test]
-        fn dropping_redundant_entries_changes_no_answer(
-            entries in prop::collection::vec(arbitrary::entry(), 0..12),
-            principal in arbitrary::principal(),
-        ) {
-            let reduced = merged(&entries);
-            let unreduced = Record { entries, keep_until: reduced.keep_until };
-            prop_assert_eq!(reduced.covering(&principal, second(4)).is_some(), unreduced.covering(&principal, second(4)).is_some());
-            prop_assert_eq!(reduced.expires_at(), unreduced.expires_at());
-        }
+fn without_old_lifts(all: Vec<Entry>) -> Vec<Entry> {
+    if all.len() <= LIFTS_KEPT_PER_SOURCE {
+        return all;
     }
-
-    fn entry(rule: Rule, at: u64, source: &Source) -> Entry {
-        Entry { rule, at: second(at), source: source.clone(), reason: String::new() }
-    }
-
-    #[test]
-    fn a_block_ends_at_the_first_later_lift_by_its_source_or_an_operator() {
-        let [idp, other] = ["idp", "other"].map(|name| Source::Transmitter(name.into()));
-        let operator = Source::Operator("on-call".into());
-        let end = |blocker: &Source, lifts: &[(u64, &Source)]| {
-            let block = entry(Rule::Block { until: None }, 10, blocker);
-            let lifts: Vec<_> = lifts.iter().map(|(at, source)| entry(Rule::Lift, *at, source)).collect();
-            merged(lifts.iter().chain([&block])).end_of(&block)
-        };
-        assert_eq!(end(&idp, &[(9, &idp), (10, &idp), (20, &other)]), None);
-        assert_eq!(end(&idp, &[(30, &idp), (20, &idp)]), Some(second(20)));
-        assert_eq!(end(&idp, &[(30, &idp), (15, &operator)]), Some(second(15)));
-        assert_eq!(end(&operator, &[(20, &idp)]), None);
-    }
-
-    #[test]
-    fn only_the_newest_lifts_are_kept_in_any_order() {
-        let lifts: Vec<_> = (0..50).map(|at| entry(Rule::Lift, at, &Source::Published)).collect();
-        assert_eq!(merged(&lifts).entries, lifts[18..]);
-        assert_eq!(merged(lifts.iter().rev()), merged(&lifts));
-    }
+    let is_old_lift = |entry: &Entry| {
+        let is_newer = |rival: &&Entry| rival.rule == Rule::Lift && rival.same_source(entry) && rival.at > entry.at;
+        entry.rule == Rule::Lift && all.iter().filter(is_newer).count() >= LIFTS_KEPT_PER_SOURCE
+    };
+    all.iter().filter(|entry| !is_old_lift(entry)).cloned().collect()
 }

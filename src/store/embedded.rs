@@ -1,4 +1,4 @@
-//! The store of a single replica: records in a file, and the rest in memory.
+//! The store of a single replica: records and receipts in a file, and the rest in memory.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -106,8 +106,9 @@ impl Link for Embedded {
     async fn write(&self, fence: &Fence, change: &Change) -> Result<Written> {
         self.0.ledger.lock().seated(fence, Timestamp::now())?;
         let (shared, change) = (self.0.clone(), change.clone());
+        let members = shared.ledger.lock().members(Timestamp::now());
         // Logged from the same thread, so that a caller who gives up cannot leave a record stored and not logged.
-        let write = move |file: &mut File| match file.merge(&change, Timestamp::now())? {
+        let write = move |file: &mut File| match file.merge(&change, &members, Timestamp::now())? {
             Merged::Repeat => Ok(Written::Repeat),
             Merged::Records { records, changed } => {
                 if changed || change.is_news() {
@@ -131,13 +132,25 @@ impl Link for Embedded {
         Ok(Box::pin(futures_util::stream::pending()))
     }
 
-    async fn answer(&self, question: &str, member: &str, answer: &str, _: Lane) -> Result<()> {
+    async fn answer(&self, question: &str, member: &str, answer: &str, lane: Lane) -> Result<()> {
+        if lane == Lane::Urgent {
+            let (question, member, answer) = (question.to_owned(), member.to_owned(), answer.to_owned());
+            // On a full disk the receipt is true all the same, and after a restart lacks only its counts.
+            let _ = self.on_disk(move |file| file.confirm(&question, &member, &answer)).await;
+        }
         self.0.ledger.lock().answer(question, member, answer, Timestamp::now());
         Ok(())
     }
 
     async fn poll(&self, question: &str, _: Lane) -> Result<Option<Poll>> {
-        Ok(self.0.ledger.lock().poll(question, Timestamp::now()))
+        if let Some(poll) = self.0.ledger.lock().poll(question, Timestamp::now()) {
+            return Ok(Some(poll));
+        }
+        let (id, members) = (question.to_owned(), self.0.ledger.lock().members(Timestamp::now()));
+        let kept = self.on_disk(move |file| file.receipt(&id, Timestamp::now())).await?;
+        // An earlier run is excused only once its streams can no longer be in transit.
+        let present = members.iter().all(|member| member.gone_at.is_none()).then_some(members);
+        Ok(kept.map(|poll| Poll { present, ..poll }))
     }
 
     async fn close(&self, question: &str) -> Result<()> {

@@ -1,19 +1,20 @@
-//! The embedded file: records and event marks, each with the time at which it expires.
+//! The embedded file: records, event marks and receipts, each with the time at which it expires.
 
-use std::cell::Cell;
+use std::fs::TryLockError;
+use std::io::Read;
 use std::ops::Bound;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::Once;
 
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::backends::{FileBackend, InMemoryBackend};
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
 
-use super::{Change, Error, EventMark, FORMAT, PAGE, Result};
+use super::{Change, Error, EventMark, FORMAT, Member, PAGE, Poll, Result};
 use crate::revocation::Revocation;
 use crate::time::Timestamp;
 
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
-/// `deny:SELECTOR` gives a revocation as JSON, and `event:ID` a digest; both with their expiry in milliseconds.
+/// `deny:SELECTOR` gives a revocation as JSON, `event:ID` a digest and `receipt:ID` a question with its answers; each
+/// with its expiry in milliseconds.
 const ITEMS: TableDefinition<&str, (u64, &str)> = TableDefinition::new("items");
 const BY_EXPIRY: TableDefinition<(u64, &str), ()> = TableDefinition::new("by_expiry");
 const NEVER: u64 = u64::MAX;
@@ -26,6 +27,8 @@ pub struct File {
     path: PathBuf,
     /// Closed after an I/O error, since redb refuses every call from then on until it is opened again.
     database: Option<Database>,
+    /// Checking reads the whole file, which is too slow for each retry on a full disk.
+    is_unchecked: bool,
 }
 
 /// What a write did.
@@ -39,12 +42,8 @@ impl File {
         if !path.exists() {
             create(path).map_err(|error| Error::Lasting(classify(path, error).to_string()))?;
         }
-        let mut file = Self { path: path.to_owned(), database: None };
-        let format = file.with(|database| {
-            database.check_integrity()?;
-            format_of(database)
-        });
-        match format {
+        let mut file = Self { path: path.to_owned(), database: None, is_unchecked: true };
+        match file.with(|database| format_of(database)) {
             Ok(FORMAT) => Ok(file),
             Ok(other) => Err(Error::newer_format(path.display(), other)),
             Err(error) => Err(Error::Lasting(error.to_string())),
@@ -80,7 +79,7 @@ impl File {
         })
     }
 
-    pub fn merge(&mut self, change: &Change, now: Timestamp) -> Result<Merged> {
+    pub fn merge(&mut self, change: &Change, members: &[Member], now: Timestamp) -> Result<Merged> {
         if change.event.as_ref().map_or(Ok(false), |event| self.has_handled(event, now))? {
             return Ok(Merged::Repeat);
         }
@@ -90,7 +89,7 @@ impl File {
             for incoming in &change.revocations {
                 let selector = &incoming.selector;
                 let key = format!("deny:{}", serde_json::json!([selector.issuer, selector.claim, selector.value]));
-                let known =
+                let known: Option<Revocation> =
                     transaction.open_table(ITEMS)?.get(&*key)?.map(|item| decode(item.value().1)).transpose()?;
                 let mut merged = incoming.clone();
                 known.iter().for_each(|known| merged.record.merge(&known.record));
@@ -104,10 +103,37 @@ impl File {
             if let Some(event) = &change.event {
                 put(&transaction, &format!("event:{}", event.id), (now + event.keep).millis(), &event.digest)?;
             }
-            if changed || change.event.is_some() {
+            if let Some((id, question, keep)) = change.receipt() {
+                let poll = Poll { question: question.clone(), asked: members.to_vec(), ..Poll::default() };
+                put(
+                    &transaction,
+                    &format!("receipt:{id}"),
+                    (now + keep).millis(),
+                    &serde_json::json!(poll).to_string(),
+                )?;
+            }
+            if changed || change.event.is_some() || change.receipt().is_some() {
                 transaction.commit()?;
             }
             Ok(Merged::Records { records, changed })
+        })
+    }
+
+    pub fn receipt(&mut self, id: &str, now: Timestamp) -> Result<Option<Poll>> {
+        Ok(self
+            .with(|database| receipt_in(database, id))?
+            .filter(|(expiry, _)| *expiry > now.millis())
+            .map(|(_, poll)| poll))
+    }
+
+    /// Does nothing for a question that is no receipt.
+    pub fn confirm(&mut self, id: &str, member: &str, answer: &str) -> Result<()> {
+        self.with(|database| {
+            let Some((expiry, mut poll)) = receipt_in(database, id)? else { return Ok(()) };
+            poll.answers.entry(member.to_owned()).or_insert_with(|| answer.to_owned());
+            let transaction = begin(database)?;
+            put(&transaction, &format!("receipt:{id}"), expiry, &serde_json::json!(poll).to_string())?;
+            Ok(transaction.commit()?)
         })
     }
 
@@ -138,13 +164,13 @@ impl File {
 
     fn with<T>(&mut self, work: impl FnOnce(&mut Database) -> Attempt<T>) -> Result<T> {
         let attempt = || {
-            let open = || Database::builder().set_cache_size(CACHE_BYTES).open(&self.path);
+            let open = || builder().set_check_integrity_on_open(self.is_unchecked).open(&self.path);
             let mut database = self.database.take().map_or_else(open, Ok)?;
             let done = work(&mut database)?;
-            self.database = Some(database);
+            (self.database, self.is_unchecked) = (Some(database), false);
             Ok(done)
         };
-        without_panicking(attempt).map_err(|error| classify(&self.path, error))
+        attempt().map_err(|error| classify(&self.path, error))
     }
 }
 
@@ -158,20 +184,39 @@ pub fn probe(path: &Path) -> Result<String> {
     if !path.exists() {
         return Ok(format!("the embedded file {place} will be created"));
     }
-    match without_panicking(|| format_of(&redb::ReadOnlyDatabase::open(path)?)) {
+    // redb checks only what it may write to, so it gets a copy.
+    let read = || {
+        let (mut file, mut bytes, copy) = (std::fs::File::open(path)?, Vec::new(), InMemoryBackend::new());
+        file.try_lock_shared().and_then(|()| file.unlock().map_err(TryLockError::Error)).map_err(
+            |error| match error {
+                TryLockError::WouldBlock => redb::Error::DatabaseAlreadyOpen,
+                TryLockError::Error(error) => error.into(),
+            },
+        )?;
+        copy.set_len(file.read_to_end(&mut bytes)? as u64)?;
+        copy.write(0, &bytes)?;
+        format_of(&builder().create_with_backend(copy)?)
+    };
+    match read() {
         Err(redb::Error::DatabaseAlreadyOpen) => Ok(format!("the embedded file {place} is in use by a replica")),
-        Err(redb::Error::RepairAborted) => Ok(format!("the embedded file {place} will be recovered at the next start")),
         Err(error) => Err(classify(path, error)),
         Ok(format) if format != FORMAT => Err(Error::newer_format(place, format)),
         Ok(_) => Ok(format!("the embedded file {place} can be read")),
     }
 }
 
+fn builder() -> redb::Builder {
+    let mut builder = Database::builder();
+    // Without the check, redb trusts a file that was closed in order, and panics on damage to it.
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+    builder
+}
+
 /// Under another name first, so that a crash never leaves half a file where a store is expected.
 fn create(path: &Path) -> Attempt<()> {
     let folder = folder_of(path);
     let draft = tempfile::Builder::new().prefix(".streamcut-").tempfile_in(folder)?;
-    let database = Database::builder().create_file(draft.reopen()?)?;
+    let database = builder().create_with_backend(FileBackend::new(draft.reopen()?)?)?;
     let transaction = begin(&database)?;
     transaction.open_table(META)?.insert("format", FORMAT)?;
     drop((transaction.open_table(ITEMS)?, transaction.open_table(BY_EXPIRY)?));
@@ -190,24 +235,6 @@ fn folder_of(path: &Path) -> &Path {
 fn format_of(database: &impl ReadableDatabase) -> Attempt<u64> {
     let format = database.begin_read()?.open_table(META)?.get("format")?;
     format.map(|format| format.value()).ok_or(redb::Error::Corrupted("it states no format".into()))
-}
-
-/// redb panics on some kinds of damage, and the user is owed a plain error instead of its assertion.
-fn without_panicking<T>(work: impl FnOnce() -> Attempt<T>) -> Attempt<T> {
-    thread_local!(static IS_CAUGHT: Cell<bool> = const { Cell::new(false) });
-    static HOOK: Once = Once::new();
-    HOOK.call_once(|| {
-        let report = std::panic::take_hook();
-        std::panic::set_hook(Box::new(move |panic| {
-            if !IS_CAUGHT.get() {
-                report(panic);
-            }
-        }));
-    });
-    IS_CAUGHT.set(true);
-    let outcome = catch_unwind(AssertUnwindSafe(work));
-    IS_CAUGHT.set(false);
-    outcome.unwrap_or_else(|_| Err(redb::Error::Corrupted("its pages cannot be read".into())))
 }
 
 fn classify(path: &Path, error: redb::Error) -> Error {
@@ -242,6 +269,11 @@ fn put(transaction: &WriteTransaction, key: &str, expiry: u64, value: &str) -> A
     Ok(())
 }
 
-fn decode(json: &str) -> Attempt<Revocation> {
+fn receipt_in(database: &Database, id: &str) -> Attempt<Option<(u64, Poll)>> {
+    let item = database.begin_read()?.open_table(ITEMS)?.get(&*format!("receipt:{id}"))?;
+    item.map(|item| Ok((item.value().0, decode(item.value().1)?))).transpose()
+}
+
+fn decode<T: serde::de::DeserializeOwned>(json: &str) -> Attempt<T> {
     serde_json::from_str(json).map_err(|error| redb::Error::Corrupted(format!("a record cannot be read: {error}")))
 }

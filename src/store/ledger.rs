@@ -182,7 +182,7 @@ impl Ledger {
 }
 
 fn bytes_of(message: &Message) -> usize {
-    let question = if message.question.is_some() { QUESTION_BYTES } else { 0 };
+    let question = message.question.as_ref().map_or(0, |question| QUESTION_BYTES.max(2 * question.to_string().len()));
     size_of::<Logged>() + question + message.revocations.iter().map(Revocation::bytes).sum::<usize>()
 }
 

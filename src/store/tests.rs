@@ -15,6 +15,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 
 macro_rules! on_both_stores {
     ($($test:ident),* $(,)?) => {
+        #[cfg(feature = "real-servers")]
         mod on_redis {
             $(#[tokio::test]
             async fn $test() {
@@ -113,6 +114,7 @@ async fn concurrent_writes_to_one_record_all_last(store: &dyn Store) {
             at: second(1),
             source: Source::Transmitter(number.to_string()),
             reason: String::new(),
+            id: None,
         };
         match number {
             0 => {}

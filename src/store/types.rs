@@ -18,6 +18,9 @@ pub struct Member {
     pub address: String,
     pub enforcing: bool,
     pub lease_ms: u64,
+    /// The first release does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub release: Option<String>,
     /// As text, since a later release names some that this one does not know.
     #[serde(default)]
     pub features: Vec<String>,
@@ -39,10 +42,19 @@ pub enum Feature {
     ClaimLookups,
     UnloggedRefill,
     Handover,
+    Withdrawals,
+    Inquiries,
 }
 
 impl Feature {
-    pub const ALL: [Self; 4] = [Self::KeyThumbprints, Self::ClaimLookups, Self::UnloggedRefill, Self::Handover];
+    pub const ALL: [Self; 6] = [
+        Self::KeyThumbprints,
+        Self::ClaimLookups,
+        Self::UnloggedRefill,
+        Self::Handover,
+        Self::Withdrawals,
+        Self::Inquiries,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -50,6 +62,8 @@ impl Feature {
             Self::ClaimLookups => "claim_lookups",
             Self::UnloggedRefill => "unlogged_refill",
             Self::Handover => "handover",
+            Self::Withdrawals => "withdrawals",
+            Self::Inquiries => "inquiries",
         }
     }
 }
@@ -204,6 +218,12 @@ impl Change {
         self.id.is_some() || self.refill.is_some()
     }
 
+    /// The id of its receipt, and how long that is kept. Other questions come with no record.
+    pub fn receipt(&self) -> Option<(&str, &Value, Duration)> {
+        let (question, keep) = self.question.as_ref().filter(|_| !self.revocations.is_empty())?;
+        Some((self.id.as_deref()?, question, *keep))
+    }
+
     /// Whether every member must have `Feature::UnloggedRefill`.
     pub fn is_unlogged(&self) -> bool {
         self.refill.is_some() && !self.revocations.is_empty()
@@ -235,7 +255,7 @@ pub enum Lane {
 }
 
 /// A question as it stands.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Poll {
     pub question: Value,
     /// The members when it was asked.
@@ -243,5 +263,6 @@ pub struct Poll {
     /// By member id.
     pub answers: HashMap<String, String>,
     /// The members now. `None` under a later epoch, where being absent proves nothing.
+    #[serde(skip)]
     pub present: Option<Vec<Member>>,
 }

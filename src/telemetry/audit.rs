@@ -1,4 +1,4 @@
-//! The audit log: one JSON line for every revocation, lift, cut and refused admin call.
+//! The audit log: one JSON line for every revocation, lift, withdrawal, receipt, cut and refused admin call.
 
 use std::fs::OpenOptions;
 use std::io;
@@ -30,6 +30,15 @@ impl Audit {
 
     /// `details` must serialise as a map.
     pub fn record(&self, event: &str, details: impl Serialize) {
+        self.line(event, details).iter().for_each(|line| self.lines.push(line));
+    }
+
+    /// For what happens with every request. Such lines are the first to be dropped.
+    pub fn record_routine(&self, event: &str, details: impl Serialize) {
+        self.line(event, details).iter().for_each(|line| self.lines.push_routine(line));
+    }
+
+    fn line(&self, event: &str, details: impl Serialize) -> Option<String> {
         #[derive(Serialize)]
         struct Line<'a, T> {
             version: u32,
@@ -41,9 +50,8 @@ impl Audit {
         }
         let line =
             Line { version: VERSION, time: Timestamp::now().to_string(), replica: &self.replica, event, details };
-        match serde_json::to_string(&line) {
-            Ok(line) => self.lines.push(&line),
-            Err(error) => tracing::error!(%error, event, "cannot write an audit line"),
-        }
+        serde_json::to_string(&line)
+            .inspect_err(|error| tracing::error!(%error, event, "cannot write an audit line"))
+            .ok()
     }
 }

@@ -49,9 +49,18 @@ impl Lines {
     }
 
     pub fn push(&self, line: &str) {
+        self.push_within(line, self.0.max_bytes);
+    }
+
+    /// For lines that any client can cause, which must leave room for the others.
+    pub fn push_routine(&self, line: &str) {
+        self.push_within(line, self.0.max_bytes / 2);
+    }
+
+    fn push_within(&self, line: &str, max_bytes: usize) {
         let line = printable(line);
         let mut queue = self.0.queue.lock();
-        if queue.writing + queue.text.len() + line.len() > self.0.max_bytes {
+        if queue.writing + queue.text.len() + line.len() > max_bytes {
             queue.dropped += 1;
             return;
         }
@@ -92,5 +101,14 @@ mod tests {
         let lines = Lines::start(pipe, 5 << 20);
         (0..20).for_each(|_| lines.push(&"x".repeat((1 << 20) - 1)));
         assert_eq!(lines.dropped(), 15);
+    }
+
+    #[test]
+    fn routine_lines_leave_half_of_the_room() {
+        let (_unread, pipe) = io::pipe().unwrap();
+        let (lines, line) = (Lines::start(pipe, 4 << 20), "x".repeat((1 << 20) - 1));
+        (0..10).for_each(|_| lines.push_routine(&line));
+        (0..2).for_each(|_| lines.push(&line));
+        assert_eq!(lines.dropped(), 8);
     }
 }

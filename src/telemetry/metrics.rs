@@ -16,6 +16,8 @@ type Seconds = Gauge<f64, AtomicU64>;
 
 pub struct Metrics {
     registry: Registry,
+    /// For `streamcut status`.
+    pub health: super::Health,
     pub streams_held: Gauge,
     pub streams_in_transit: Gauge,
     pub handovers: Fixed<1, Counter>,
@@ -76,6 +78,7 @@ impl Metrics {
         );
         Self {
             cut_seconds,
+            health: Default::default(),
             streams_held: add(r, "streams_held", "Streams that this replica holds"),
             streams_in_transit: add(r, "streams_in_transit", "Streams let go here, and not yet known to be taken over"),
             handovers: add(r, "handovers", "Streams in handover mode, by what happened to them here"),

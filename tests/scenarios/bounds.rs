@@ -150,7 +150,7 @@ async fn callers_of_the_admin_port() {
     let stand = plan().await.with_fleet(1, &redis.url()).start().await;
     let began = std::time::Instant::now();
     for _ in 0..10 {
-        join_all((0..100).map(|_| Answer::to(http().get(stand.replica().admin.url("/"))))).await;
+        join_all((0..100).map(|_| Answer::to(http().get(stand.replica().admin.url("/v1/streams"))))).await;
     }
     let audited = stand.replica().audited("admin_refused", 100).await.len() as u64;
     assert!(audited <= 100 * (began.elapsed().as_secs() + 2), "{audited}");

@@ -2,10 +2,6 @@
 
 use crate::prelude::*;
 
-async fn run(stand: &Stand, line: &str) -> Run {
-    stand.replica().run(&line.split(' ').collect::<Vec<_>>(), "").await
-}
-
 #[tokio::test]
 async fn an_incident_from_looking_to_unblocking() {
     let stand = stand().await;
@@ -55,6 +51,7 @@ async fn a_wide_revocation_asks_first() {
         let mut command = stand.replica().command("python3");
         command
             .args(["-c", "import pty, sys; pty.spawn(sys.argv[1:])", STREAMCUT, "revoke", "--sub", "alice"])
+            .env("TERM", "xterm")
             .env("NO_COLOR", answer.strip_prefix("no").unwrap_or(""));
         Run::of(command, answer).await.stdout
     };
@@ -83,24 +80,32 @@ async fn a_revocation_that_may_miss_or_not_last_is_warned_of() {
 }
 
 #[tokio::test]
-async fn each_slip_gets_one_line_and_its_exit_status() {
+async fn each_slip_gets_its_cause_and_its_exit_status() {
     let (stand, nobody) = (stand().await, Port::reserve());
     for (line, status, cause) in [
-        ("revoke --sub a --sid b", 2, "cannot be used with"),
         ("revoke --reason none", 2, "nobody was named"),
         ("revoke --sub=", 2, "the sub is empty"),
         ("revoke --claim team=a", 2, "is not configured"),
-        ("revoke --sub a --block --for soon", 2, "not a duration"),
-        ("revoke --sub a --for 1h", 2, "--block"),
+        ("withdraw 123", 1, "32 hexadecimal digits"),
         ("explain", 2, "standard input is empty"),
         ("receipt unknown", 1, "no such receipt"),
-        ("envoy-config --address nowhere", 2, "HOST:PORT"),
         ("streams --admin localhost:9003", 2, "http://"),
         (&format!("streams --admin {}", nobody.url("")), 1, "cannot reach"),
         (&format!("streams --admin {}", stand.replica().metrics.url("")), 1, "not as streamcut does"),
     ] {
         let run = run(&stand, line).await;
         assert_eq!((run.status, run.stderr.lines().count(), &*run.stdout), (status, 1, ""), "{run:?}");
+        assert_has(run.stderr, cause);
+    }
+    for (line, cause) in [
+        ("revoke --sub a --sid b", "cannot be used with"),
+        ("revoke --sub a --each sub file", "cannot be used with"),
+        ("revoke --sub a --block --for soon", "not a duration"),
+        ("revoke --sub a --for 1h", "--block"),
+        ("envoy-config --address nowhere", "HOST:PORT"),
+    ] {
+        let run = run(&stand, line).await;
+        assert_eq!((run.status, &*run.stdout), (2, ""), "{run:?}");
         assert_has(run.stderr, cause);
     }
     assert_has(run(&stand, "revoke --help").await.stdout, "Examples:");

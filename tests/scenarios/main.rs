@@ -8,6 +8,8 @@ mod check_envoy;
 mod check_envoy_corpus;
 mod commands;
 mod configuration;
+mod console;
+mod console_safety;
 mod credentials;
 mod directories;
 mod embedded_store;
@@ -16,6 +18,8 @@ mod event_cases;
 mod event_reach;
 mod event_rules;
 mod event_streams;
+mod evidence;
+mod finding;
 mod fleet;
 mod goodbye_traffic;
 mod goodbyes;
@@ -23,10 +27,12 @@ mod handover;
 mod handover_receipts;
 mod handover_wiring;
 mod healing;
+mod lists;
 mod manual;
 mod memory;
 mod modes;
 mod named_by_envoy;
+mod openapi;
 mod ordinary_traffic;
 mod promises;
 mod provider_tokens;
@@ -36,11 +42,13 @@ mod released_stores;
 mod revocation_first;
 mod revocations;
 mod rollout;
+mod status;
 mod tokens;
 mod traffic;
 mod way_back;
 mod ways_round;
 mod webhooks;
+mod withdrawals;
 
 /// What nearly every scenario uses.
 mod prelude {
@@ -57,7 +65,7 @@ mod prelude {
     pub use streamcut_eval::provider::{CAEP, Provider, RISC, merged};
     pub use streamcut_eval::redis::Redis;
     pub use streamcut_eval::relay::{Link, Relay};
-    pub use streamcut_eval::replica::{Answer, Replica, Run};
+    pub use streamcut_eval::replica::{ADMIN_TOKEN, Answer, Replica, Run};
     pub use streamcut_eval::stand::{Plan, Stand};
     pub use streamcut_eval::{eventually, http, now_seconds};
     pub use tokio::time::sleep;
@@ -71,6 +79,31 @@ mod prelude {
 
     pub async fn stand() -> Stand {
         plan().await.start().await
+    }
+
+    pub const READER: &str = "a-token-that-only-reads";
+
+    pub fn with_a_reader() -> Value {
+        let on_call = json!({"name": "on-call", "token": ADMIN_TOKEN, "role": "revoke"});
+        json!({"admin": {"tokens": [on_call, {"name": "dashboard", "token": READER, "role": "read"}]}})
+    }
+
+    pub async fn fleet_of_two() -> (Stand, Redis) {
+        let redis = Redis::start().await;
+        (plan().await.with_fleet(2, &redis.url()).with(with_a_reader()).start().await, redis)
+    }
+
+    /// Runs a command, given as one line.
+    pub async fn run(stand: &Stand, line: &str) -> Run {
+        stand.replica().run(&line.split(' ').collect::<Vec<_>>(), "").await
+    }
+
+    pub const ALICE: &str = "6f1c0d2e-9b7a-4c3d-8e5f-60718293a4b5";
+
+    /// With a token as Keycloak's, whose subject nobody knows by heart.
+    pub fn alices_token(stand: &Stand) -> String {
+        let claims = json!({"email": "a.liddell@example.com", "preferred_username": "alice", "name": "Alice Liddell"});
+        stand.provider.sign_in_with(ALICE, claims).token
     }
 
     /// Signs the user in, and opens a feed.

@@ -116,3 +116,14 @@ async fn with_that_wiring_an_upload_outlasts_a_key_fetch_whole() {
 
     assert!(streamcut_eval::client::body_of(response).await == upload);
 }
+
+#[tokio::test]
+async fn the_health_check_answers_under_any_service_name() {
+    use tonic_health::pb::health_check_response::ServingStatus;
+    use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+    let mut replica = plan().await.replica("one", json!({}));
+    replica.start().await;
+    let channel = tonic::transport::Endpoint::from_shared(replica.processor.url("")).unwrap().connect().await.unwrap();
+    let answer = HealthClient::new(channel).check(HealthCheckRequest { service: "any.name".into() }).await;
+    assert_eq!(answer.unwrap().into_inner().status(), ServingStatus::Serving);
+}

@@ -54,6 +54,11 @@ pub enum Measure {
     LargeCallEchoes,
     LastMessageMs,
     BytesInDuplex,
+    ValuesPerSecond,
+    WithdrawSeconds,
+    PeoplePageMs,
+    SearchMs,
+    NearMatchMs,
 }
 
 /// What was measured.
@@ -86,6 +91,9 @@ pub enum Side {
     /// `messages` mode, with `goodbye = false`.
     NoGoodbye,
     Idle,
+    /// `revoke --each`.
+    List,
+    SingleCalls,
 }
 
 /// Which of a side's figures. A rate has the CPU time for each operation beside it, and a size has the others' sizes.

@@ -80,6 +80,11 @@ const TARGETS: &[Row] = &[
     ("The same, 64 KiB", LargeCallEchoes, Goodbye, Some(NoGoodbye), Unset),
     ("The same, until a busy WebSocket's last message, ms", LastMessageMs, Messages, Some(NoGoodbye), RatioAtMost(1.05)),
     ("Bytes for a stream that has carried 64 KiB, with goodbyes", BytesInDuplex, Goodbye, None, AtMost(6000.0)),
+    ("Values revoked a second: a list of 100,000, against single calls by 32 callers", ValuesPerSecond, List, Some(SingleCalls), RatioAtLeast(5.0)),
+    ("Withdrawing that list, s", WithdrawSeconds, List, None, Unset),
+    ("With 100,000 streams of as many people: a page of people, ms", PeoplePageMs, Loaded, None, Unset),
+    ("The same, a search", SearchMs, Loaded, None, Unset),
+    ("The same, near matches for an unseen value", NearMatchMs, Loaded, None, Unset),
 ];
 
 const SIDES: [(&str, Side); 7] = [

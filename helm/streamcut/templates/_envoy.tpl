@@ -61,6 +61,7 @@ typed_config:
     response_trailer_mode: SEND
   request_attributes:
     - xds.node.user_agent_build_version.version.minor_number
+    - source.address
     {{- range include "streamcut.certificateAttributes" (first .) | fromJsonArray }}
     - {{ . }}
     {{- end }}

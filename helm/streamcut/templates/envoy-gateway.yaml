@@ -27,13 +27,12 @@ spec:
       statusOnError: 503
       messageTimeout: 10s
       processingMode:
-        {{- with include "streamcut.certificateAttributes" $ | fromJsonArray }}
         request:
           attributes:
-            {{- toYaml . | nindent 12 }}
-        {{- else }}
-        request: {}
-        {{- end }}
+            - source.address
+            {{- range include "streamcut.certificateAttributes" $ | fromJsonArray }}
+            - {{ . }}
+            {{- end }}
         {{- if eq $.Values.envoyGateway.mode "messages" }}
         response: { body: Streamed }
         {{- end }}

@@ -20,9 +20,11 @@ typed_config:
     request_trailer_mode: SKIP
     response_trailer_mode: SEND
   allow_mode_override: true
-  # So that streamcut can avoid what some releases hang on.
   request_attributes:
+    # So that streamcut can avoid what some releases hang on.
     - xds.node.user_agent_build_version.version.minor_number
+    # For the audit log. Without use_remote_address, Envoy takes it from X-Forwarded-For.
+    - source.address
     $CERTIFICATE
     $GATE_ATTRIBUTE
     $STATUS_ATTRIBUTE

@@ -11,7 +11,7 @@ use url::Url;
 use super::{Session, note};
 use crate::events::{EventError, MAX_LOGGED_BYTES, Receiver, Transmitter};
 use crate::keys::Claims;
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, Topic};
 use crate::text::{clip, random_id};
 
 const STATES_KEPT: Duration = Duration::from_secs(86_400);
@@ -106,6 +106,11 @@ impl Receiver {
     /// With `None`, this replica no longer knows.
     pub(super) fn set_state(&self, transmitter: &Transmitter, state: Option<&'static str>, problem: &str) {
         let (family, issuer) = (&self.metrics.transmitter_state, transmitter.issuer());
+        let (health, topic) = (&self.metrics.health, Topic::EventStream(issuer.to_owned()));
+        match state {
+            Some(HEALTHY) | None => health.forget(&topic),
+            Some(state) => health.failed(topic, &format!("its event stream is {state}: {problem}")),
+        }
         let mut changed = false;
         for known in [HEALTHY, PAUSED, QUIET, FAILING] {
             let labels = [("sender", Metrics::label(issuer)), ("state", known.to_owned())];

@@ -125,13 +125,16 @@ impl Link for WiredLink {
         Ok(Page::default())
     }
 
-    /// The simulation's records for one selector are all alike, so none needs merging.
     async fn write(&self, fence: &Fence, change: &Change) -> Result<Written> {
         self.change(|Data { ledger, records }, now| {
             ledger.seated(fence, now)?;
-            let mut is_logged =
-                |one: &&Revocation| records.insert(one.selector.clone(), (*one).clone()).is_none() || change.is_news();
-            let logged: Vec<_> = change.revocations.iter().filter(&mut is_logged).cloned().collect();
+            let merge = |incoming: &Revocation| {
+                let mut merged = incoming.clone();
+                records.get(&merged.selector).inspect(|known| merged.record.merge(&known.record));
+                let known = records.insert(merged.selector.clone(), merged.clone());
+                (known.as_ref() != Some(&merged) || change.is_news()).then_some(merged)
+            };
+            let logged: Vec<_> = change.revocations.iter().filter_map(merge).collect();
             if !logged.is_empty() || change.is_news() {
                 ledger.record(change, logged, now);
             }

@@ -71,7 +71,7 @@ impl<'a> Batch<'a> {
         for revocation in revocations {
             groups.entry((&revocation.selector.claim, &*revocation.selector.value)).or_default().push(revocation);
         }
-        // A lift must reach its block in whichever key that is, or the block would outlast it.
+        // A lift or a tombstone must reach its entry in whichever key that is, or the entry would outlast it.
         let has_lift = revocations.iter().any(|revocation| !revocation.record.covers_anything());
         Self { groups, slots: if has_lift { &SLOTS } else { &SLOTS[..1] } }
     }
@@ -150,4 +150,38 @@ fn update(records: Vec<Revocation>, now: Timestamp) -> Update {
     let ttl_ms = ends.and_then(|ends| ends.into_iter().max()).map(|end| end.millis() - now.millis());
     let text = serde_json::to_vec(&Document { streamcut: FORMAT, records }).expect("plain data serialises");
     Update { text, ttl_ms }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::revocation::arbitrary;
+
+    proptest! {
+        #![proptest_config(arbitrary::seeded(500))]
+
+        #[test]
+        fn fuzz_a_key_names_its_value_and_damage_is_never_overwritten(
+            mut revocation in arbitrary::revocation(),
+            value in "(spare1:|claim:|[:a*é]){1,4}",
+            at in any::<prop::sample::Index>(),
+            byte in prop::sample::select(br#"x7"{,"#.to_vec()),
+        ) {
+            revocation.selector.value = value.clone();
+            revocation.record.keep_at_least_until(Timestamp::MAX);
+            let (claim, revocations) = (revocation.selector.claim.clone(), [revocation]);
+            let batch = Batch::new(&revocations);
+            prop_assert_eq!(subject_of(batch.keys()[0].as_bytes()), Some((claim, value)));
+            let (mut found, now) = (vec![Vec::new(); batch.keys().len()], Timestamp::default());
+            found[0] = batch.merge(&found, true, now).unwrap().0.remove(0).text;
+            prop_assert_eq!(decode(&found[0]).unwrap(), revocations.to_vec());
+
+            let at = at.index(found[0].len());
+            found[0][at] = byte;
+            let written = batch.merge(&found, true, now).map(|(mut updates, _)| updates.remove(0).text);
+            prop_assert!(decode(&found[0]).is_some() || written.is_none_or(|text| text == found[0]));
+        }
+    }
 }
