@@ -1,5 +1,5 @@
-# docker build -t streamcut:0.1.0 .
-# docker build -t streamcut-demo:0.1.0 --target demo .
+# docker build -t streamcut:0.2.0 .
+# docker build -t streamcut-demo:0.2.0 --target demo .
 # scripts/local-images builds the last two stages alone, from binaries that are already built.
 ARG FILES=build
 ARG DEMO_FILES=build-demo

@@ -70,9 +70,12 @@ class Gateway:
         self._replica.terminate()
 
     def listing(self, what: str, *selector: str) -> list[dict[str, Any]]:
-        done = self._command(what, *selector, "--json")
+        return list(self.answer(what, *selector)["items"])
+
+    def answer(self, *arguments: str) -> dict[str, Any]:
+        done = self._command(*arguments, "--json")
         done.check_returncode()
-        return list(json.loads(done.stdout)["items"])
+        return dict(json.loads(done.stdout))
 
     def check(self, *flags: str, stdin: str = "") -> list[dict[str, str]]:
         """The lines of its report, failures included."""

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import keycloak_directory
+import keycloak_incident
 import oauth2_filter
 import oauth2_proxy
 from gateway import Gateway
@@ -63,6 +64,7 @@ def running(log: Path) -> Iterator[str]:
 
 def run(folder: Path) -> Iterator[bool]:
     with running(folder / "keycloak.log") as base:
+        yield from keycloak_incident.run(folder, base)
         yield from keycloak_directory.run(folder, base)
         yield from oauth2_proxy.run(folder, base)
         yield from oauth2_filter.run(folder, base)

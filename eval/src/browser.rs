@@ -29,7 +29,7 @@ impl Browser {
             vec!["--headless", "--remote-debugging-pipe", "--disable-gpu", "--disable-dev-shm-usage", &profile];
         flags.extend(["--disable-background-networking", "--disable-component-update", "--no-proxy-server"]);
         flags.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let wanted = json!({"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "ALL"}});
+        let wanted = json!({"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "WARNING"}});
         let request = http().post(port.url("/session")).json(&json!({"capabilities": {"alwaysMatch": wanted}}));
         let answer = Answer::to(request).await.body;
         let id = answer["value"]["sessionId"].as_str().unwrap_or_else(|| panic!("Chromium did not start: {answer}"));

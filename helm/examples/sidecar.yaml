@@ -45,7 +45,7 @@ spec:
       enableServiceLinks: false
       initContainers:
         - name: streamcut
-          image: registry.example.com/streamcut:0.1.0
+          image: registry.example.com/streamcut:0.2.0
           # Starts before Envoy, and stops after it.
           restartPolicy: Always
           command: [streamcut, serve, --watch-config]

@@ -4,7 +4,7 @@ config:
   tls:
     events: { cert_file: /secrets/tls/tls.crt, key_file: /secrets/tls/tls.key }
     admin: { cert_file: /secrets/tls/tls.crt, key_file: /secrets/tls/tls.key, client_ca_file: /secrets/tls/tls.crt }
-  log: { level: debug }
+  log: { level: debug, audit_streams: true }
   limits: { streams: 2000000, records: 10000000, requests_per_second: 100, pending_writes: 5 }
   admin:
     receipt_timeout: 2s

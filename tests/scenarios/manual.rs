@@ -126,7 +126,7 @@ async fn each_off_boarding_recipe_understands_what_its_provider_says() {
 async fn the_commands_for_rolling_out_and_for_an_incident_run_as_written() {
     for page in ["docs/rollout.md", "docs/runbook.md"] {
         let stand = stand().await;
-        let token = stand.provider.sign_in("alice").token;
+        let token = alices_token(&stand);
         stand.replica().process.write("token.txt", &token);
         let feed = stand.client.open(SSE, &token).await;
         let path = format!(
@@ -136,7 +136,13 @@ async fn the_commands_for_rolling_out_and_for_an_incident_run_as_written() {
         );
         for line in code_blocks(page, "sh").concat().lines() {
             let mut shell = stand.replica().command("sh");
+            if line.contains("$WIDE_ID") {
+                shell.env("WIDE_ID", stand.replica().revoke(json!({"all": true})).await["id"].as_str().unwrap());
+            } else if line.contains("$ID") {
+                shell.env("ID", stand.replica().audited("revocation", 1).await[0]["id"].as_str().unwrap());
+            }
             shell
+                .env("SUB", ALICE)
                 .args(["-c", line])
                 .env("PATH", &path)
                 .env("ENVOY_ADMIN", stand.envoy.admin.url(""))
@@ -145,6 +151,7 @@ async fn the_commands_for_rolling_out_and_for_an_incident_run_as_written() {
             assert_eq!(run.status, i32::from(line.ends_with("# exits 1")), "{page}: {line}: {run:?}");
         }
         if page.contains("runbook") { drop(feed.ends().await) } else { feed.flows().await }
+        assert_eq!(stand.client.knock(&token).await, "admitted");
     }
 }
 

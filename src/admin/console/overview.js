@@ -49,7 +49,7 @@ function replicaRow({ name, release, address, enforcing, figures }) {
 }
 
 function sourceRow({ kind, name, last_heard, severity }, now) {
-  const heard = last_heard ? pill("good", "Heard") : pill("plain", "Silent");
+  const heard = last_heard ? pill("good", "Heard") : pill("plain", "Not heard");
   const state = severity ? pill(TONES[severity] ?? "bad", severity === "warning" ? "Warning" : "Failing") : heard;
   const when = last_heard ? ago(last_heard, now) : h("span.muted", "Not since the replicas started");
   return [KINDS[kind] ?? "Redis channel", theirs(name || kind), state, when];

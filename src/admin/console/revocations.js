@@ -63,5 +63,6 @@ export function revocations({ me, parameters }) {
   });
   load();
   const refresh = h("button.quiet", { type: "button", click: load }, "Refresh");
-  return h("div.stack", h("div.row.spread", h("h1", "Revocations"), refresh), box, scope, results);
+  const byOperators = h("a.button.quiet", { href: address("revocations", { search: "operator" }) }, "Only by operators");
+  return h("div.stack", h("div.row.spread", h("h1", "Revocations"), h("div.row", byOperators, refresh)), box, scope, results);
 }

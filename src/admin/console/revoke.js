@@ -113,7 +113,7 @@ export function revoke({ me, parameters }) {
     }
     if (turn === latest) fill(result, shown).focus();
   };
-  const blockHint = h("span.muted.small", "Without a block, a new sign-in works at once.");
+  const blockHint = h("span.muted.small", "Without a block, they can sign in again within seconds.");
   const content = form(
     submit,
     h("div.pair", field("Whom", claim), valueField),

@@ -9,7 +9,7 @@ const REFUSED = "That is not one of this replica's admin tokens.";
 
 export function signInView(why, enter) {
   // It has no name, so no way of sending the form could put it in a URL.
-  const token = h("input", { type: "password", required: true, autocomplete: "current-password", autofocus: true });
+  const token = h("input", { type: "password", required: true, autocomplete: "current-password" });
   const problem = h("div.stack", why && notice("warn", null, why));
   const submit = async () => {
     try {
