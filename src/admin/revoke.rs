@@ -94,7 +94,7 @@ pub async fn unblock(
     responses(
         (status = 200, description = "A receipt, which may be incomplete.", body = Receipt),
         (status = 404, description = "No revocation with this id is in force.", body = ProblemBody),
-        (status = 409, description = "A replica of an older release could not follow it, so nothing was done.", body = ProblemBody),
+        (status = 409, description = "An older release is a member or has rewritten it, so nothing was done.", body = ProblemBody),
         (status = 503, description = "The store is not usable. If it failed midway, this is a Receipt, which has `error` too.", body = ProblemBody),
     ))]
 pub async fn withdraw(
@@ -111,7 +111,7 @@ pub async fn withdraw(
     let problem = |error: NotWithdrawn| {
         let status = match error {
             NotWithdrawn::Unknown => StatusCode::NOT_FOUND,
-            NotWithdrawn::OldMembers(_) | NotWithdrawn::TooMany(_) => StatusCode::CONFLICT,
+            NotWithdrawn::OldMembers(_) | NotWithdrawn::TooMany(_) | NotWithdrawn::Rewritten => StatusCode::CONFLICT,
             NotWithdrawn::OutOfTouch(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Problem(status, error.to_string())

@@ -121,8 +121,7 @@ impl Replica {
             .chain(webhooks.into_iter().map(|name| ("webhook", Source::webhook(&name).to_string(), name)))
             .chain(is_subscribed.then(|| (AUTH_EVENTS, AUTH_EVENTS.to_owned(), String::new())));
         for (kind, sender, name) in senders {
-            let (condition, stream) =
-                (health.of(&Topic::Sender(sender.clone())), health.of(&Topic::EventStream(sender)));
+            let condition = health.of(&Topic::Sender(sender.clone()));
             let about = add_source(report, (kind.into(), name), &condition);
             // Anybody can send rubbish in a sender's name.
             let refused = recent_failure(&condition).map(|problem| {
@@ -133,15 +132,14 @@ impl Replica {
                     "Compare its settings with the sender's.",
                 )
             });
-            let unhealthy = stream.failure.map(|(_, problem)| {
-                Fault::new(
-                    Critical,
-                    &about,
-                    problem,
-                    "Check the stream at the provider, and transmitters.stream. Sign-outs are missed meanwhile.",
-                )
+            let [failing, paused] = [Topic::EventStream, Topic::Pause].map(|topic| {
+                let (at, problem) = health.of(&topic(sender.clone())).failure?;
+                let next_step =
+                    "Check the stream at the provider, and transmitters.stream. Sign-outs are missed meanwhile.";
+                Some((at, Fault::new(Critical, &about, problem, next_step)))
             });
-            report.faults.extend(refused.into_iter().chain(unhealthy));
+            report.faults.extend(refused.into_iter().chain(failing.map(|(_, fault)| fault)));
+            report.pauses.extend(paused);
         }
         if self.metrics.store_subscription_failing.get() == 1 {
             let next_step = "Let the Redis user subscribe to it, or set store.accept_published = false.";

@@ -106,7 +106,7 @@ pub enum Command {
     /// Believe a directory that calls nearly everybody disabled or gone, and so revoke them
     #[command(after_help = "Example:\n  streamcut check --user alice && streamcut confirm staff")]
     Confirm {
-        /// Its name in [[directories]]
+        /// Its name in `[[directories]]`
         directory: String,
         #[command(flatten)]
         connection: Connection,
@@ -257,7 +257,7 @@ pub struct List {
 
 #[derive(Args)]
 pub struct TryWebhook {
-    /// Its name in [[webhooks]]
+    /// Its name in `[[webhooks]]`
     pub name: String,
     /// The body of a hook; - is standard input
     #[arg(default_value = "-")]

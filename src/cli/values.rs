@@ -58,7 +58,10 @@ fn value_in(line: &str, claim: &Claim, claim_name: &str, is_first: bool) -> Resu
     let in_quotes = inside.filter(|inside| !inside.replace("\"\"", "").contains('"'));
     let value = in_quotes.map_or(cell.to_owned(), |inside| inside.trim_matches(is_blank).replace("\"\"", "\""));
     // A group's name may have spaces in it, and an id has none.
-    let gap = if matches!(claim, Claim::Other(_)) { "  " } else { " " };
+    let has_gap =
+        if matches!(claim, Claim::Other(_)) { value.contains("  ") } else { value.contains(char::is_whitespace) };
+    let is_address =
+        value.matches('@').count() == 1 && !value.contains(|c: char| c.is_whitespace() || ",;:<|".contains(c));
     let is_bare = in_quotes.is_none();
     Err(match () {
         () if value.is_empty() => return Ok(None),
@@ -66,14 +69,15 @@ fn value_in(line: &str, claim: &Claim, claim_name: &str, is_first: bool) -> Resu
             "looks like a heading; remove it, or move it down if it is a value"
         }
         () if is_bare && value.starts_with('#') => "looks like a comment; remove it, or put the value in double quotes",
-        () if is_bare && (value.contains(SEPARATORS) || value.contains(gap) || value.contains('"')) => {
+        () if is_bare && (value.contains(SEPARATORS) || has_gap || value.contains('"')) => {
             "has several columns or words; give one value to a line, in double quotes if it has spaces or commas"
         }
-        () if *claim == Claim::Email && (!value.contains('@') || value.contains(['<', '|'])) => {
-            "is no bare e-mail address"
+        () if *claim == Claim::Email && !is_address => "is no bare e-mail address",
+        () if is_bare && value.starts_with(['\'', '‘', '“']) => {
+            "begins with a quotation mark; remove it, or use plain double quotes"
         }
         () if value.contains(is_disruptive) => "has a control character; save the file as UTF-8 text",
-        () if is_bare && value.contains("E+") && value.parse::<f64>().is_ok() => {
+        () if is_bare && value.to_lowercase().contains("e+") && value.parse::<f64>().is_ok() => {
             "is a number that a spreadsheet has rounded; export the column as text"
         }
         () if value.len() > MAX_VALUE_BYTES => "is too long to be a claim's value",
@@ -82,7 +86,7 @@ fn value_in(line: &str, claim: &Claim, claim_name: &str, is_first: bool) -> Resu
 }
 
 fn is_heading(value: &str, claim_name: &str) -> bool {
-    let letters = |text: &str| text.to_lowercase().replace([' ', '_', '-', ':'], "");
+    let letters = |text: &str| text.to_lowercase().replace([' ', '_', '-', ':', '.'], "");
     let claim_name = letters(claim_name);
     let words = Vec::from_iter(HEADING_WORDS.split_whitespace().chain([&*claim_name]).filter(|word| !word.is_empty()));
     // Whether it can be cut into those words, each with or without a plural's ending.
@@ -103,7 +107,8 @@ fn is_heading(value: &str, claim_name: &str) -> bool {
 }
 
 fn is_a_word(value: &str) -> bool {
-    value.chars().all(|c| c.is_alphabetic() || " _-:".contains(c))
+    let stem = value.strip_suffix(|c: char| c.is_ascii_digit()).unwrap_or(value);
+    !stem.is_empty() && stem.chars().all(|c| c.is_alphabetic() || " _-:.".contains(c))
 }
 
 /// An address, a number, or a long random one.
@@ -153,6 +158,12 @@ mod tests {
             (",alice", "sub", 1, "several columns"),
             ("acme  Acme", "tenant", 1, "several columns"),
             ("a@b\nbob", "email", 2, "e-mail"),
+            ("\"a@b, c@d\"", "email", 1, "e-mail"),
+            ("mailto:a@b", "email", 1, "e-mail"),
+            ("alice\u{a0}bob", "sub", 1, "several columns"),
+            ("'alice'", "sub", 1, "quotation mark"),
+            ("Column1\n6f1c0d2e-9b7a-4c3d", "sub", 1, "heading"),
+            ("1.2e+17", "sub", 1, "rounded"),
             ("alice\n#bob", "sub", 2, "comment"),
             ("1.08E+20", "sub", 1, "rounded"),
             ("a\0l\0", "sub", 1, "control character"),

@@ -38,7 +38,7 @@ impl Operator {
 }
 
 impl Core {
-    /// Stores what `make` makes of each selector, all under one id.
+    /// Stores what `make` makes of each of one or more selectors, all under one id.
     pub(super) async fn carry_out(
         self: &Arc<Self>,
         operator: &Operator,
@@ -47,6 +47,7 @@ impl Core {
         scope: Scope,
         lookup: Option<Lookup>,
     ) -> (Receipt, Tally) {
+        let first = &selectors[0];
         let longest = selectors.iter().max_by_key(|selector| selector.value.len());
         let per_part =
             (BYTES_PER_PART / longest.map_or(1, |selector| make(selector).bytes())).clamp(1, RECORDS_PER_PART);
@@ -56,6 +57,9 @@ impl Core {
 
         let mut failure = self.require_room_for(selectors, &make).err().map(|error| (0, error));
         for (part, selectors) in parts.enumerate() {
+            if part > 0 && failure.is_none() && self.is_withdrawn(id, first) {
+                failure = Some((part * per_part, NotStored::Withdrawn));
+            }
             if failure.is_some() {
                 break;
             }
@@ -66,22 +70,29 @@ impl Core {
         }
         let tally = match failure {
             None => self.fleet.await_receipt(&id.to_string(), operator.wait).await,
-            Some((_, NotStored::Yet { streams_cut, .. })) => self.fleet.alone(Answer::counting(streams_cut)),
-            Some(_) => Tally::default(),
+            Some((0, NotStored::Yet { streams_cut, .. })) => self.fleet.alone(Answer::counting(streams_cut)),
+            Some((0, _)) => Tally::default(),
+            Some(_) => self.fleet.tally(&id.to_string()).await.ok().flatten().unwrap_or_default(),
         };
         let mut receipt = Receipt::new(Some(id.to_string()), &tally, &scope, operator.received.elapsed());
-        let is_pending = matches!(failure, Some((_, NotStored::Yet { .. })));
+        let mut may_complete = true;
         if let Some((done, error)) = &failure {
-            let (all, part) = (selectors.len(), per_part.min(selectors.len() - done));
-            receipt.not_stored(match scope.further_parts > 0 && (*done > 0 || is_pending) {
-                true => {
-                    format!("{done} of the {all} values are stored; of the next {part}: {error}; give the list again")
+            let (all, is_pending) = (selectors.len(), matches!(error, NotStored::Yet { .. }));
+            may_complete = is_pending && all - done <= per_part;
+            receipt.not_stored(match per_part.min(all - done) {
+                _ if matches!(error, NotStored::Withdrawn) => format!("{error}, after {done} of the {all} values"),
+                next if next < all && (*done > 0 || is_pending) => {
+                    format!("{done} of the {all} values are stored; of the next {next}: {error}; give the list again")
                 }
-                false => error.to_string(),
+                _ => error.to_string(),
             });
         }
-        self.account_for(&receipt, operator, failure.is_none() || is_pending);
+        self.account_for(&receipt, operator, may_complete);
         (receipt, tally)
+    }
+
+    pub(super) fn is_withdrawn(&self, id: RevocationId, selector: &Selector) -> bool {
+        self.enforcer.record(selector).is_some_and(|record| record.withdrawn().contains(&id))
     }
 
     /// So that a list which cannot fit is refused before any of it is stored.

@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 
 use super::{Core, Operator};
 use crate::fleet::{Answer, Person, Question, Scope, StoreUnavailable, Tally};
+use crate::revocation::RevocationId;
 use crate::store::Member;
 use crate::time::{MAX_TRANSIT, Timestamp, backoff};
 
@@ -82,7 +83,11 @@ impl Receipt {
     }
 
     pub(super) fn not_stored(&mut self, problem: String) {
-        (self.stored, self.error) = (false, Some(problem));
+        (self.stored, self.complete, self.error) = (false, false, Some(problem));
+    }
+
+    pub(super) fn id(&self) -> Option<RevocationId> {
+        self.id.as_ref()?.parse().ok()
     }
 
     fn outcome(&self) -> &'static str {

@@ -38,6 +38,10 @@ impl Core {
         let (lookup, now) = (Some(self.issuers().lookup(order.first())), Timestamp::now());
         let make = |selector: &Selector| self.revocation(order, selector, action, now);
         let (receipt, tally) = self.carry_out(&order.operator, &order.selectors, make, order.scope(), lookup).await;
+        // Whoever withdrew a list midway could not see the parts that came after.
+        if let Some(id) = receipt.id().filter(|&id| order.selectors.len() > 1 && self.is_withdrawn(id, order.first())) {
+            let _ = self.withdraw(id, &order.operator).await;
+        }
         Ok(self.with_caveats(receipt, order, action, &tally).await)
     }
 

@@ -12,6 +12,8 @@ use crate::store::Member;
 use crate::time::Timestamp;
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
+/// The event that tells of a pause counts as heard too, once it has been handled.
+const HANDLED_WITHIN: Duration = Duration::from_secs(2);
 
 /// What one replica says of itself.
 #[derive(Default, Serialize, Deserialize)]
@@ -21,6 +23,8 @@ pub struct Report {
     /// With when each was last heard.
     pub sources: Vec<(SourceName, Option<Timestamp>)>,
     pub faults: Vec<Fault>,
+    /// Faults that are over once their source is heard again, which may be by another replica.
+    pub pauses: Vec<(Timestamp, Fault)>,
 }
 
 /// Its kind, and its name.
@@ -143,9 +147,11 @@ impl Core {
                 self.fleet.me(),
             );
         }
+        let mut all_pauses = Vec::new();
         for (member, report) in members {
             let is_silent = report.is_none();
-            let Report { figures, sources, faults } = report.unwrap_or_default();
+            let Report { figures, sources, faults, pauses } = report.unwrap_or_default();
+            all_pauses.extend(pauses.into_iter().map(|(at, fault)| (at, fault, member)));
             faults
                 .into_iter()
                 .chain(faults_of(member, is_silent && tally.is_known()))
@@ -157,6 +163,11 @@ impl Core {
             let Member { name, address, enforcing, release, .. } = member.clone();
             let (release, figures) = (release.unwrap_or("0.1.0".into()), (!is_silent).then_some(figures));
             replicas.push(ReplicaStatus { name, release, address, enforcing, figures });
+        }
+        for (at, fault, member) in all_pauses {
+            if !heard.iter().any(|(source, last)| about(source) == fault.about && *last > Some(at + HANDLED_WITHIN)) {
+                blame(fault, member);
+            }
         }
 
         let has_traffic = replicas.iter().flat_map(|one| &one.figures).any(|one| one.streams_admitted > 0);

@@ -13,7 +13,7 @@ use crate::time::{DAY, Timestamp};
 /// At the least. It outlasts a provider's retries, and any replica that is out of touch.
 const TOMBSTONES_KEPT: Duration = DAY.saturating_mul(30);
 const MAX_TOMBSTONES: usize = 256;
-/// A replica may make a follow-up just before it hears of the withdrawal, and the next round takes that back too.
+/// A follow-up, or a part of a list, may be stored just after the withdrawal, and the next round takes that back too.
 const MAX_ROUNDS: usize = 3;
 const CATCH_UP_WITHIN: Duration = Duration::from_secs(5);
 const SHOWN: usize = 5;
@@ -31,6 +31,11 @@ pub enum NotWithdrawn {
     OutOfTouch(String),
     #[error("nothing was done, since {0} has had {MAX_TOMBSTONES} withdrawals already")]
     TooMany(Selector),
+    #[error(
+        "nothing was done, since a replica of the first release has rewritten this revocation without its id; that copy \
+         may stand for other revocations too, and stays until it expires"
+    )]
+    Rewritten,
 }
 
 /// What the deny list has of one revocation.
@@ -42,6 +47,8 @@ struct Found {
     ids: BTreeSet<RevocationId>,
     source: Option<Source>,
     crowded: Option<Selector>,
+    /// Whether some record has it only under its id, so that a tombstone lets somebody in.
+    can_be_undone: bool,
 }
 
 impl Core {
@@ -51,7 +58,10 @@ impl Core {
             return Err(NotWithdrawn::OutOfTouch(self.fleet.problem()));
         }
         self.fleet.require(Feature::Withdrawals)?;
-        let Found { in_force, withdrawn, ids, source, crowded } = self.find(id).await;
+        let Found { in_force, withdrawn, ids, source, crowded, can_be_undone } = self.find(id).await;
+        if !in_force.is_empty() && !can_be_undone {
+            return Err(NotWithdrawn::Rewritten);
+        }
         crowded.map_or(Ok(()), |selector| Err(NotWithdrawn::TooMany(selector)))?;
         let (is_repeat, selectors) = (in_force.is_empty(), [in_force, withdrawn].concat());
         if selectors.is_empty() {
@@ -64,12 +74,15 @@ impl Core {
             self.carry_out(operator, selectors, make, scope, None).await.0
         };
         let mut receipt = bury(&selectors).await;
-        for _ in 1..MAX_ROUNDS {
+        for round in 1.. {
             match self.find(id).await.in_force {
                 late if late.is_empty() || !receipt.complete => break,
+                _ if round == MAX_ROUNDS => receipt.complete = false,
                 late => receipt = bury(&late).await,
             }
         }
+        let unfinished = "more of it may yet arrive, so withdraw it again once every replica answers";
+        receipt.warnings.extend((!receipt.complete).then(|| unfinished.to_owned()));
         receipt.warnings.extend(is_repeat.then(|| "it had been withdrawn already".to_owned()));
         receipt.warnings.extend(source.filter(Source::is_directory).map(|directory| {
             format!("{directory} revokes them again if it still calls them disabled or gone; mend that first")
@@ -89,6 +102,7 @@ impl Core {
                     continue;
                 };
                 found.ids.extend(copies_of(id, entry, &record, clock_skew));
+                found.can_be_undone |= !record.entries().contains(&Entry { id: None, ..entry.clone() });
                 found.source = Some(entry.source.clone());
                 found.crowded =
                     found.crowded.or((record.withdrawn().len() >= MAX_TOMBSTONES).then(|| selector.clone()));

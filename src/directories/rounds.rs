@@ -152,7 +152,7 @@ impl Directory {
         let source_event = json!({"types": [status.name()], "id": null});
         match self.core.submit(Submission::of_event(revocations, None, source_event)).await {
             Ok(_) | Err(NotStored::Yet { .. }) => Outcome::Revoked,
-            Err(problem @ NotStored::OverLimit(_)) => {
+            Err(problem) => {
                 tracing::error!(directory = client.settings.name, %problem, "cannot revoke a user yet");
                 Outcome::Unsettled
             }

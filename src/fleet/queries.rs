@@ -8,7 +8,7 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::people::{self, Roll};
-use super::{Answer, Fleet, OpenStream, Person, Question, Rank, Search, Tally, Wanted};
+use super::{Answer, Fleet, OpenStream, Person, Question, Rank, Search, Tally, Wanted, digest_of};
 use crate::enforcer::{Cause, Hits, Stream};
 use crate::revocation::{Lookup, Revocation, Selector};
 use crate::store::{Feature, Member};
@@ -79,12 +79,10 @@ impl Fleet {
         let enforcer = &self.enforcer;
         match question {
             Question::Receipt { .. } => Answer::default(),
-            Question::DryRun { revocation, lookup } => self.count(&[revocation], lookup.as_ref()),
-            Question::DryRunEach { revocation: Revocation { selector, record }, values, lookup } => {
-                let each =
-                    |value| Revocation { selector: Selector { value, ..selector.clone() }, record: record.clone() };
-                self.count(&Vec::from_iter(values.into_iter().map(each)), lookup.as_ref())
+            Question::DryRun { revocation, lookup } => {
+                self.count(vec![revocation.selector.value.clone()], revocation, lookup.as_ref())
             }
+            Question::DryRunEach { revocation, values, lookup } => self.count(values, revocation, lookup.as_ref()),
             Question::Streams { filter, from, limit, shares } => {
                 self.look_up_now(Question::Search { search: Search::default(), filter, from, limit, shares })
             }
@@ -118,12 +116,19 @@ impl Fleet {
         }
     }
 
-    fn count(&self, revocations: &[Revocation], lookup: Option<&Lookup>) -> Answer {
-        let (enforcer, mut hits) = (&self.enforcer, Hits::default());
-        revocations.iter().for_each(|revocation| hits += enforcer.would_cut(revocation));
-        let selectors = || revocations.iter().map(|revocation| &revocation.selector);
-        let claim_seen = selectors().take(1).any(|selector| enforcer.has_seen(&selector.claim));
-        Answer { hits, claim_seen, ..Answer::default() }.seeing(enforcer, selectors()).judging(enforcer, lookup)
+    /// What `revocation` would cut, with each of `values` as its own.
+    fn count(&self, values: Vec<String>, mut revocation: Revocation, lookup: Option<&Lookup>) -> Answer {
+        let (enforcer, mut hits, mut seen) = (&self.enforcer, Hits::default(), Vec::new());
+        for value in values {
+            revocation.selector.value = value;
+            // Whatever has a stream here has been seen.
+            if enforcer.has_seen_value(&revocation.selector) {
+                hits += enforcer.would_cut(&revocation);
+                seen.push(digest_of(&revocation.selector.value));
+            }
+        }
+        let claim_seen = enforcer.has_seen(&revocation.selector.claim);
+        Answer { hits, claim_seen, seen: Some(seen), ..Answer::default() }.judging(enforcer, lookup)
     }
 
     /// Each member gives its first few, and the first of all those are the page. Also returns the answers.

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Answer, Fleet, Question, Scope};
 use crate::revocation::{Lookup, Record, Revocation, RevocationId, Rule};
 use crate::store::{Change, EventMark, Written};
+use crate::telemetry::Throttle;
 use crate::text::short_digest;
 use crate::time::{Timestamp, now};
 
@@ -47,7 +48,9 @@ impl Submission {
 
     /// `source_event` is what the sender called it.
     pub fn of_event(revocations: Vec<Revocation>, event: Option<EventMark>, source_event: Value) -> Self {
-        let name = event.as_ref().map(|event| format!("{} {}", event.id, event.digest));
+        // With the reason, since a sender may use an id again for something else.
+        let reason = revocations.first().and_then(|first| first.record.entries().first()).map_or("", |one| &one.reason);
+        let name = event.as_ref().map(|event| format!("{} {} {reason}", event.id, event.digest));
         let id = name.map_or_else(RevocationId::random, |name| RevocationId::derived_from(name.as_bytes()));
         Self { id, event, audited: json!({"source_event": source_event}), ..Self::of(revocations) }
     }
@@ -71,6 +74,8 @@ pub enum NotStored {
     Yet { problem: String, streams_cut: usize },
     #[error("this replica has reached limits.{0}, and nothing was done")]
     OverLimit(&'static str),
+    #[error("the list was withdrawn while it was being stored")]
+    Withdrawn,
 }
 
 /// The writes that the store has yet to take.
@@ -131,6 +136,10 @@ impl Fleet {
             return Ok(Written::Repeat);
         }
         if self.is_withdrawn(&submission) {
+            static THROTTLE: Throttle = Throttle::per_second(5);
+            if THROTTLE.allows() {
+                tracing::info!(id = %submission.id, "an event came again after its withdrawal, and is not applied");
+            }
             return Ok(Written::Repeat);
         }
         let is_an_operators = submission.receipt.is_some();

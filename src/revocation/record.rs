@@ -3,6 +3,8 @@
 #[cfg(test)]
 mod tests;
 
+use std::mem::discriminant;
+
 use serde::ser::SerializeStruct;
 use serde::{Deserialize, Serialize, Serializer};
 use utoipa::ToSchema;
@@ -12,7 +14,7 @@ use crate::time::Timestamp;
 
 /// A block that arrives late needs the lift that followed it, so several are kept.
 const LIFTS_KEPT_PER_SOURCE: usize = 32;
-/// An entry that so many others supersede loses its id. It stays in force, and can no longer be withdrawn.
+/// An entry that so many from its kind of source supersede loses its id. It stays in force, and can no longer be withdrawn.
 const WITHDRAWABLE_IN_A_ROW: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -176,7 +178,10 @@ fn compacted(all: Vec<Entry>) -> Vec<Entry> {
         return all;
     }
     let is_buried = |entry: &Entry| {
-        all.iter().filter(|rival| rival.id.is_some() && rival.supersedes(entry)).count() >= WITHDRAWABLE_IN_A_ROW
+        // A provider's many sign-outs must not take an operator's undo away.
+        let is_rival =
+            |other: &&Entry| other.id.is_some() && discriminant(&other.source) == discriminant(&entry.source);
+        all.iter().filter(is_rival).filter(|rival| rival.supersedes(entry)).count() >= WITHDRAWABLE_IN_A_ROW
     };
     let folded = all.iter().map(|entry| Entry { id: entry.id.filter(|_| !is_buried(entry)), ..entry.clone() });
     let folded = union(&Vec::from_iter(folded), &[]);

@@ -16,6 +16,8 @@ pub enum Topic {
     Sender(String),
     /// A transmitter's managed event stream.
     EventStream(String),
+    /// Its word that it has paused the stream.
+    Pause(String),
     Directory(String),
     Authority(String),
     /// An issuer, and what the keys are for.

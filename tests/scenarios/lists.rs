@@ -94,3 +94,24 @@ async fn a_heading_several_columns_or_too_many_values_revoke_nothing() {
     );
     feed.ends().await;
 }
+
+#[tokio::test]
+async fn a_list_that_is_withdrawn_midway_stops_and_leaves_nothing_in_force() {
+    let redis = Redis::start().await;
+    let (relay, plan) = (Relay::to(&redis.port).await, plan().await);
+    let on = |name, port: &Port| plan.replica(name, json!({"store": {"url": format!("redis://{}", port.address())}}));
+    let [mut slow, mut quick] = [on("slow", &relay.port), on("quick", &redis.port)];
+    tokio::join!(slow.start(), quick.start());
+    relay.set(Link::Delayed(Duration::from_millis(30)));
+    let first_id = async || quick.get("/v1/revocations?limit=1").await.body["items"][0]["rules"][0]["id"].clone();
+    let undo = async {
+        eventually("a part is stored", async || first_id().await.is_string()).await;
+        quick.run(&["withdraw", first_id().await.as_str().unwrap()], "").await
+    };
+
+    let values = many(100_000);
+    let (revoked, _) = tokio::join!(slow.run(&["revoke", "--each", "sub", "-", "--yes"], &values), undo);
+
+    assert_has(revoked.stderr, "withdrawn while it was being stored");
+    assert_has(quick.run(&["revocations"], "").await.stdout, "No revocation is in force");
+}

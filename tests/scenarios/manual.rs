@@ -150,7 +150,11 @@ async fn the_commands_for_rolling_out_and_for_an_incident_run_as_written() {
             let run = Run::of(shell, "").await;
             assert_eq!(run.status, i32::from(line.ends_with("# exits 1")), "{page}: {line}: {run:?}");
         }
-        if page.contains("runbook") { drop(feed.ends().await) } else { feed.flows().await }
+        if page.contains("runbook") {
+            drop(feed.ends().await)
+        } else {
+            feed.flows().await
+        }
         assert_eq!(stand.client.knock(&token).await, "admitted");
     }
 }

@@ -102,3 +102,23 @@ async fn a_wiring_that_cannot_guard_and_a_broken_event_stream_are_risks() {
     assert_has(&at_risk(&stand, "observability_mode is on").await["next_step"], "remove observability_mode");
     assert_has(&at_risk(&stand, "its event stream is failing").await["about"], "transmitter");
 }
+
+#[tokio::test]
+async fn a_pause_is_a_risk_until_any_replica_hears_the_provider_again() {
+    let (stand, _redis) = fleet_of_two().await;
+    let update = |status: &str| {
+        let kind = "https://schemas.openid.net/secevent/ssf/event-type/stream-updated";
+        stand.provider.set(&stand.provider.event(
+            kind,
+            json!({"format": "opaque", "id": "1"}),
+            json!({"status": status}),
+        ))
+    };
+    stand.replicas[1].push(&update("paused")).await;
+    at_risk(&stand, "its event stream is paused").await;
+    eventually("it is over", async || {
+        stand.replica().push(&update("enabled")).await;
+        status(&stand).await["verdict"] == "idle"
+    })
+    .await;
+}

@@ -217,6 +217,8 @@ async fn it_is_refused_by_name_until_an_old_member_has_left_and_spares_what_that
     document["records"][0]["entries"][0].as_object_mut().unwrap().remove("id").unwrap();
     let rewritten = format!(r#"{{"streamcut":1,"records":{}}}"#, document["records"]);
     redis.run(&["SET", "deny:streamcut:sub:bob", &rewritten]).await;
+    let rules = async || stand.replica().get("/v1/revocations?sub=bob").await.body["items"][0]["rules"].clone();
+    eventually("the copy has been read", async || rules().await[1].is_object()).await;
     add_old_member(&redis, &stand).await;
 
     let refused = try_withdraw(stand.replica(), id_of(&receipts[0])).await;
@@ -227,7 +229,7 @@ async fn it_is_refused_by_name_until_an_old_member_has_left_and_spares_what_that
     redis.run(&["HDEL", "streamcut:meta", "member:1"]).await;
     stand.replica().reaches("streamcut_members", 1.0).await;
     withdraw(stand.replica(), id_of(&receipts[0])).await;
-    assert_has(&withdraw(stand.replica(), id_of(&receipts[1])).await["warnings"], "has no id and cannot be withdrawn");
+    assert_has(try_withdraw(stand.replica(), id_of(&receipts[1])).await.body, "has rewritten this revocation");
     stand.replicas[0].start().await;
     all_say(&stand, &alice, "admitted").await;
     all_say(&stand, &bob, "revoked").await;

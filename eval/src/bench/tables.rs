@@ -185,8 +185,11 @@ fn against_target(samples: &Samples, &(title, measure, side, yardstick, target):
         let [low, high] = [0.25, 0.75].map(|share| figure(quantile(values, share)));
         format!("{} ({low} to {high})", plain(values))
     };
-    let (ours, ratio) =
-        if matches!(target, AtMost(_)) { (spread(&ours), plain(&ratios)) } else { (plain(&ours), spread(&ratios)) };
+    let (ours, ratio) = if matches!(target, AtMost(_)) || yardstick.is_none() {
+        (spread(&ours), plain(&ratios))
+    } else {
+        (plain(&ours), spread(&ratios))
+    };
     Some(vec![title.into(), ours, plain(&theirs), ratio, wanted, verdict.into()])
 }
 

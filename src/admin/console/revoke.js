@@ -123,7 +123,7 @@ export function revoke({ me, parameters }) {
     durationField,
     h("div.row", h("button.primary", "Count the streams"), h("span.muted.small", "Nothing is revoked until you confirm.")),
   );
-  content.addEventListener("input", changed);
+  for (const kind of ["input", "change"]) content.addEventListener(kind, changed);
   changed();
   return h("div.stack.narrow", h("h1", "Revoke"), h("section.card", content), result);
 }

@@ -106,10 +106,14 @@ impl Receiver {
     /// With `None`, this replica no longer knows.
     pub(super) fn set_state(&self, transmitter: &Transmitter, state: Option<&'static str>, problem: &str) {
         let (family, issuer) = (&self.metrics.transmitter_state, transmitter.issuer());
-        let (health, topic) = (&self.metrics.health, Topic::EventStream(issuer.to_owned()));
-        match state {
-            Some(HEALTHY) | None => health.forget(&topic),
-            Some(state) => health.failed(topic, &format!("its event stream is {state}: {problem}")),
+        let (health, topics) =
+            (&self.metrics.health, [Topic::EventStream, Topic::Pause].map(|of| of(issuer.to_owned())));
+        topics.iter().for_each(|topic| health.forget(topic));
+        if let Some(state) = state.filter(|&state| state != HEALTHY) {
+            health.failed(
+                topics[usize::from(state == PAUSED)].clone(),
+                &format!("its event stream is {state}: {problem}"),
+            );
         }
         let mut changed = false;
         for known in [HEALTHY, PAUSED, QUIET, FAILING] {

@@ -109,6 +109,14 @@ fn any_number_of_mistakes_can_be_withdrawn_one_after_another() {
 }
 
 #[test]
+fn sign_outs_do_not_take_an_operators_id_away() {
+    let by_operator = Entry { id: Some(id(0)), ..entry(Rule::IssuedBefore, 0, &Source::Operator("on-call".into())) };
+    let mut record = Record::new(vec![by_operator], second(0));
+    (1..100).for_each(|number| record.merge(&cut_off(5, number)));
+    assert!(record.has(id(0)));
+}
+
+#[test]
 fn the_first_releases_json_is_written_as_it_was_read() {
     let json = r#"{"entries":[{"rule":"whole","at":1000,"source":"published","reason":""}],"keep_until":2000}"#;
     assert_eq!(serde_json::to_string(&serde_json::from_str::<Record>(json).unwrap()).unwrap(), json);
