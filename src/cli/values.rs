@@ -68,7 +68,9 @@ fn value_in(line: &str, claim: &Claim, claim_name: &str, is_first: bool) -> Resu
         () if is_first && is_heading(&value, claim_name) => {
             "looks like a heading; remove it, or move it down if it is a value"
         }
-        () if is_bare && value.starts_with('#') => "looks like a comment; remove it, or put the value in double quotes",
+        () if is_bare && ["#", "```", "sep="].iter().any(|mark| value.starts_with(mark)) => {
+            "looks like a comment; remove it, or put the value in double quotes"
+        }
         () if is_bare && (value.contains(SEPARATORS) || has_gap || value.contains('"')) => {
             "has several columns or words; give one value to a line, in double quotes if it has spaces or commas"
         }
@@ -164,6 +166,8 @@ mod tests {
             ("'alice'", "sub", 1, "quotation mark"),
             ("Column1\n6f1c0d2e-9b7a-4c3d", "sub", 1, "heading"),
             ("1.2e+17", "sub", 1, "rounded"),
+            ("sep=;\nalice", "sub", 1, "comment"),
+            ("```\nalice\n```", "sub", 1, "comment"),
             ("alice\n#bob", "sub", 2, "comment"),
             ("1.08E+20", "sub", 1, "rounded"),
             ("a\0l\0", "sub", 1, "control character"),

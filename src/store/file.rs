@@ -1,12 +1,11 @@
 //! The embedded file: records, event marks and receipts, each with the time at which it expires.
 
-use std::fs::TryLockError;
 use std::io::Read;
 use std::ops::Bound;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
-use redb::backends::{FileBackend, InMemoryBackend};
-use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{Change, Error, EventMark, FORMAT, Member, PAGE, Poll, Result};
 use crate::revocation::Revocation;
@@ -27,8 +26,6 @@ pub struct File {
     path: PathBuf,
     /// Closed after an I/O error, since redb refuses every call from then on until it is opened again.
     database: Option<Database>,
-    /// Checking reads the whole file, which is too slow for each retry on a full disk.
-    is_unchecked: bool,
 }
 
 /// What a write did.
@@ -42,8 +39,12 @@ impl File {
         if !path.exists() {
             create(path).map_err(|error| Error::Lasting(classify(path, error).to_string()))?;
         }
-        let mut file = Self { path: path.to_owned(), database: None, is_unchecked: true };
-        match file.with(|database| format_of(database)) {
+        let mut file = Self { path: path.to_owned(), database: None };
+        let format = file.with(|database| {
+            database.check_integrity()?;
+            format_of(database)
+        });
+        match format {
             Ok(FORMAT) => Ok(file),
             Ok(other) => Err(Error::newer_format(path.display(), other)),
             Err(error) => Err(Error::Lasting(error.to_string())),
@@ -164,13 +165,21 @@ impl File {
 
     fn with<T>(&mut self, work: impl FnOnce(&mut Database) -> Attempt<T>) -> Result<T> {
         let attempt = || {
-            let open = || builder().set_check_integrity_on_open(self.is_unchecked).open(&self.path);
+            let open = || {
+                require_whole(&self.path)
+                    .and_then(|()| Ok(Database::builder().set_cache_size(CACHE_BYTES).open(&self.path)?))
+            };
             let mut database = self.database.take().map_or_else(open, Ok)?;
-            let done = work(&mut database)?;
-            (self.database, self.is_unchecked) = (Some(database), false);
-            Ok(done)
+            let done = work(&mut database);
+            match done {
+                Ok(_) => self.database = Some(database),
+                // Closing would write to the damaged file, and assert. The process is about to exit.
+                Err(redb::Error::Corrupted(_)) => std::mem::forget(database),
+                Err(_) => {}
+            }
+            done
         };
-        attempt().map_err(|error| classify(&self.path, error))
+        without_panicking(attempt).map_err(|error| classify(&self.path, error))
     }
 }
 
@@ -184,39 +193,20 @@ pub fn probe(path: &Path) -> Result<String> {
     if !path.exists() {
         return Ok(format!("the embedded file {place} will be created"));
     }
-    // redb checks only what it may write to, so it gets a copy.
-    let read = || {
-        let (mut file, mut bytes, copy) = (std::fs::File::open(path)?, Vec::new(), InMemoryBackend::new());
-        file.try_lock_shared().and_then(|()| file.unlock().map_err(TryLockError::Error)).map_err(
-            |error| match error {
-                TryLockError::WouldBlock => redb::Error::DatabaseAlreadyOpen,
-                TryLockError::Error(error) => error.into(),
-            },
-        )?;
-        copy.set_len(file.read_to_end(&mut bytes)? as u64)?;
-        copy.write(0, &bytes)?;
-        format_of(&builder().create_with_backend(copy)?)
-    };
-    match read() {
+    match without_panicking(|| require_whole(path).and_then(|()| format_of(&redb::ReadOnlyDatabase::open(path)?))) {
         Err(redb::Error::DatabaseAlreadyOpen) => Ok(format!("the embedded file {place} is in use by a replica")),
+        Err(redb::Error::RepairAborted) => Ok(format!("the embedded file {place} will be recovered at the next start")),
         Err(error) => Err(classify(path, error)),
         Ok(format) if format != FORMAT => Err(Error::newer_format(place, format)),
         Ok(_) => Ok(format!("the embedded file {place} can be read")),
     }
 }
 
-fn builder() -> redb::Builder {
-    let mut builder = Database::builder();
-    // Without the check, redb trusts a file that was closed in order, and panics on damage to it.
-    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
-    builder
-}
-
 /// Under another name first, so that a crash never leaves half a file where a store is expected.
 fn create(path: &Path) -> Attempt<()> {
     let folder = folder_of(path);
     let draft = tempfile::Builder::new().prefix(".streamcut-").tempfile_in(folder)?;
-    let database = builder().create_with_backend(FileBackend::new(draft.reopen()?)?)?;
+    let database = Database::builder().create_file(draft.reopen()?)?;
     let transaction = begin(&database)?;
     transaction.open_table(META)?.insert("format", FORMAT)?;
     drop((transaction.open_table(ITEMS)?, transaction.open_table(BY_EXPIRY)?));
@@ -235,6 +225,23 @@ fn folder_of(path: &Path) -> &Path {
 fn format_of(database: &impl ReadableDatabase) -> Attempt<u64> {
     let format = database.begin_read()?.open_table(META)?.get("format")?;
     format.map(|format| format.value()).ok_or(redb::Error::Corrupted("it states no format".into()))
+}
+
+/// A copy that was cut short is the likeliest damage, and redb would only assert. Its header gives the size in pages.
+fn require_whole(path: &Path) -> Attempt<()> {
+    let (mut file, mut header) = (std::fs::File::open(path)?, [[0; 4]; 8]);
+    file.read_exact(header.as_flattened_mut())?;
+    let [.., page_bytes, overhead, per_region, full_regions, in_last] =
+        header.map(|field| u128::from(u32::from_le_bytes(field)));
+    let is_whole =
+        u128::from(file.metadata()?.len()) >= page_bytes * (1 + full_regions * (overhead + per_region) + in_last);
+    is_whole.then_some(()).ok_or(redb::Error::Corrupted("it is shorter than its header says".into()))
+}
+
+/// redb asserts on some other damage, and the user is owed an error that names the file.
+fn without_panicking<T>(work: impl FnOnce() -> Attempt<T>) -> Attempt<T> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(redb::Error::Corrupted("its pages cannot be read".into())))
 }
 
 fn classify(path: &Path, error: redb::Error) -> Error {

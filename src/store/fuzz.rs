@@ -24,10 +24,9 @@ proptest! {
         if is_cut_short { bytes.truncate(at) } else { bytes[at] ^= 1 << bit }
         std::fs::write(&path, bytes).unwrap();
 
-        let probed = super::file::probe(&path);
         match File::open(&path) {
             Ok(mut file) => prop_assert_eq!(file.page(None, PAGE).unwrap().0, change.revocations),
-            Err(error) => prop_assert!(matches!(error, Error::Lasting(_)) && probed.is_err(), "{error} {probed:?}"),
+            Err(error) => prop_assert!(matches!(error, Error::Lasting(_))),
         }
     }
 }
