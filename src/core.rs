@@ -55,6 +55,8 @@ pub struct Core {
     following: Arc<Semaphore>,
     /// Bounds the questions for names that are under way.
     naming: Arc<Semaphore>,
+    /// A withdrawal's receipt costs a scan of the deny list, so those that are asked for again take turns.
+    scanning: Arc<Semaphore>,
 }
 
 impl Core {
@@ -70,8 +72,8 @@ impl Core {
         let rechecks = Rechecks::new(enforcer.clone(), metrics.clone(), fleet.max_staleness());
         let identity = ArcSwap::from_pointee(Identity::new(settings, &keys, &rechecks));
         let (observer, audits_streams) = Default::default();
-        let [following, naming] =
-            [MAX_RECEIPTS_FOLLOWED, listings::NAMINGS_AT_ONCE].map(|most| Semaphore::new(most).into());
+        let [following, naming, scanning] =
+            [MAX_RECEIPTS_FOLLOWED, listings::NAMINGS_AT_ONCE, 1].map(|most| Semaphore::new(most).into());
         Arc::new(Self {
             identity,
             keys,
@@ -84,6 +86,7 @@ impl Core {
             observer,
             following,
             naming,
+            scanning,
         })
     }
 

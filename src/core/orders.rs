@@ -87,6 +87,7 @@ impl Core {
                 _ => error.to_string(),
             });
         }
+        self.look_for_late_parts(&mut receipt, None).await;
         self.account_for(&receipt, operator, may_complete);
         (receipt, tally)
     }

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::{Core, Operator};
 use crate::fleet::{Answer, Person, Question, Scope, StoreUnavailable, Tally};
-use crate::revocation::RevocationId;
+use crate::revocation::{RevocationId, Selector};
 use crate::store::Member;
 use crate::time::{MAX_TRANSIT, Timestamp, backoff};
 
@@ -41,6 +41,11 @@ pub struct Receipt {
     pub(super) near_matches: Vec<Person>,
     /// The id of the revocation that this takes back.
     withdraws: Option<String>,
+    /// Where some of that revocation is in force all the same.
+    #[serde(skip)]
+    pub(super) late: Vec<Selector>,
+    /// It is an unblock's.
+    unblocks: bool,
     elapsed_ms: f64,
     pub(super) warnings: Vec<String>,
     /// Why it is not stored.
@@ -76,6 +81,8 @@ impl Receipt {
             values_unseen: seen.map(|seen| scope.values.saturating_sub(seen)),
             near_matches: Vec::new(),
             withdraws: scope.withdraws.clone(),
+            late: Vec::new(),
+            unblocks: scope.unblocks,
             elapsed_ms: elapsed.as_micros() as f64 / 1000.0,
             warnings: warnings(tally),
             error: None,
@@ -88,6 +95,19 @@ impl Receipt {
 
     pub(super) fn id(&self) -> Option<RevocationId> {
         self.id.as_ref()?.parse().ok()
+    }
+
+    /// The revocation that this takes back, once every replica has confirmed it.
+    pub(super) fn confirmed_withdrawal(&self) -> Option<RevocationId> {
+        self.withdraws.as_ref().filter(|_| self.complete)?.parse().ok()
+    }
+
+    pub(super) fn leaves_in_force(&mut self, late: Vec<Selector>) {
+        if !late.is_empty() {
+            self.warnings
+                .push("a part of the revocation was stored after this, and is in force; withdraw it again".into());
+            (self.complete, self.late) = (false, late);
+        }
     }
 
     fn outcome(&self) -> &'static str {
@@ -136,14 +156,18 @@ fn warnings(tally: &Tally) -> Vec<String> {
 
 impl Core {
     /// As it stands now. `None` if the store has none with this id.
-    pub async fn receipt(&self, id: String) -> Result<Option<Receipt>, StoreUnavailable> {
+    pub async fn receipt(self: &Arc<Self>, id: String) -> Result<Option<Receipt>, StoreUnavailable> {
         let Some(ref tally @ Tally { question: Some(Question::Receipt { asked_at, ref scope, .. }), .. }) =
             self.fleet.tally(&id).await?
         else {
             return Ok(None);
         };
         let last_answer = tally.answers.iter().map(|(_, answer)| answer.at).max().filter(|_| tally.is_answered());
-        Ok(Some(Receipt::new(Some(id), tally, scope, last_answer.unwrap_or(Timestamp::now()).since(asked_at))))
+        let mut receipt = Receipt::new(Some(id), tally, scope, last_answer.unwrap_or(Timestamp::now()).since(asked_at));
+        if receipt.confirmed_withdrawal().is_some() {
+            self.look_for_late_parts(&mut receipt, self.scanning.clone().acquire_owned().await.ok()).await;
+        }
+        Ok(Some(receipt))
     }
 
     /// Counts and audits a receipt that is about to be given. One that `may_complete` later is audited again.

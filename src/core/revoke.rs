@@ -93,7 +93,8 @@ impl Core {
         let others = blocked.iter().filter(|&other| is_meant(other) && other != named);
         let lifted = Vec::from_iter(others.chain([named]).cloned());
         let lift = |selector: &Selector| self.revocation(order, selector, Action::Lift, now);
-        let (mut receipt, _) = self.carry_out(&order.operator, &lifted, lift, Scope::default(), None).await;
+        let scope = Scope { unblocks: true, ..Scope::default() };
+        let (mut receipt, _) = self.carry_out(&order.operator, &lifted, lift, scope, None).await;
         if blocked.iter().any(|other| other.issuer == ANY_ISSUER && !is_meant(other)) {
             receipt
                 .warnings

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::OwnedSemaphorePermit as Turn;
+
 use super::{Core, Operator, Receipt};
 use crate::fleet::{Scope, Unsupported};
 use crate::revocation::{ANY_ISSUER, Entry, Record, Revocation, RevocationId, Selector, Source};
@@ -58,7 +60,7 @@ impl Core {
             return Err(NotWithdrawn::OutOfTouch(self.fleet.problem()));
         }
         self.fleet.require(Feature::Withdrawals)?;
-        let Found { in_force, withdrawn, ids, source, crowded, can_be_undone } = self.find(id).await;
+        let Found { in_force, withdrawn, ids, source, crowded, can_be_undone } = self.find(id, None).await;
         if !in_force.is_empty() && !can_be_undone {
             return Err(NotWithdrawn::Rewritten);
         }
@@ -74,15 +76,11 @@ impl Core {
             self.carry_out(operator, selectors, make, scope, None).await.0
         };
         let mut receipt = bury(&selectors).await;
-        for round in 1.. {
-            match self.find(id).await.in_force {
-                late if late.is_empty() || !receipt.complete => break,
-                _ if round == MAX_ROUNDS => receipt.complete = false,
-                late => receipt = bury(&late).await,
+        for _ in 1..MAX_ROUNDS {
+            if !receipt.late.is_empty() {
+                receipt = bury(&receipt.late).await;
             }
         }
-        let unfinished = "more of it may yet arrive, so withdraw it again once every replica answers";
-        receipt.warnings.extend((!receipt.complete).then(|| unfinished.to_owned()));
         receipt.warnings.extend(is_repeat.then(|| "it had been withdrawn already".to_owned()));
         receipt.warnings.extend(source.filter(Source::is_directory).map(|directory| {
             format!("{directory} revokes them again if it still calls them disabled or gone; mend that first")
@@ -91,9 +89,18 @@ impl Core {
         Ok(receipt)
     }
 
-    async fn find(self: &Arc<Self>, id: RevocationId) -> Found {
+    /// What was stored after a withdrawal has no tombstone, so every replica can confirm one that is not finished.
+    pub(super) async fn look_for_late_parts(self: &Arc<Self>, receipt: &mut Receipt, turn: Option<Turn>) {
+        if let Some(id) = receipt.confirmed_withdrawal() {
+            receipt.leaves_in_force(self.find(id, turn).await.in_force);
+        }
+    }
+
+    /// The scan keeps its turn to the end, even if the caller has gone.
+    async fn find(self: &Arc<Self>, id: RevocationId, turn: Option<Turn>) -> Found {
         let core = self.clone();
         let scan = move || {
+            let _turn = turn;
             let clock_skew = core.issuers().iter().map(|issuer| issuer.lifetimes.clock_skew).max().unwrap_or_default();
             let mut found = Found { ids: [id].into(), ..Found::default() };
             for Revocation { selector, record } in core.enforcer.records_of(id, None) {
@@ -116,7 +123,7 @@ impl Core {
             found.in_force.dedup();
             found
         };
-        tokio::task::spawn_blocking(scan).await.unwrap_or_default()
+        tokio::task::spawn_blocking(scan).await.expect("the scan does not panic")
     }
 
     /// Says which other revocations of the same values there are, since the operator expects somebody to be let in.

@@ -82,6 +82,7 @@ pub struct Scope {
     pub further_parts: usize,
     /// The id of the revocation that this takes back.
     pub withdraws: Option<String>,
+    pub unblocks: bool,
 }
 
 /// Stands for a value in an answer, where the values themselves would take too much room.

@@ -51,6 +51,8 @@ async fn the_bad_night_from_a_search_to_an_unblock_and_a_withdrawal() {
     browser.click("Unblock").await;
     browser.type_into("Reason", &format!("found{ENTER}")).await;
     browser.shows("Unblock applied").await;
+    browser.reload().await;
+    assert!(!browser.shows("Unblock applied").await.contains("withdraw"));
     assert_eq!(stand.client.knock(&token).await, "401 revoked");
     browser.click("Revocations").await;
     browser.click("Withdraw").await;

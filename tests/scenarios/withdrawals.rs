@@ -205,6 +205,33 @@ async fn a_cookie_works_again_only_once_each_revocation_that_covered_it_is_withd
 }
 
 #[tokio::test]
+async fn a_receipt_stays_incomplete_while_a_follow_up_that_came_after_it_is_in_force() {
+    let (redis, sso) = (Redis::start().await, Issuer::start(Scheme::Cookie).await);
+    let (relay, plan) = (Relay::to(&redis.port).await, plan().await.with_only(&sso, "messages", json!({})));
+    let on = |name, port: &Port| plan.replica(name, json!({"store": {"url": format!("redis://{}", port.address())}}));
+    let replicas = vec![on("near", &redis.port), on("far", &relay.port)];
+    let stand = plan.start_with(replicas).await;
+    stand.envoy.sees_healthy(2).await;
+    let cookies = [sso.sign_in("alice"), sso.sign_in("alice"), sso.sign_in("alice"), sso.sign_in("alice")];
+    let _feeds = join_all(cookies.iter().map(|cookie| cookie.open(&stand.client, SSE))).await;
+    assert!(stand.replicas[1].metric("streamcut_streams_held").await > 0.0, "only far knows some cookie");
+    relay.set(Link::Cut);
+    let mistake = stand.replica().post("/v1/revocations", json!({"sub": cookies[0].sub, "wait": "100ms"})).await.body;
+    let path = format!("/v1/revocations/{}/withdraw", id_of(&mistake));
+    let first = stand.replica().post(&path, json!({"wait": "100ms"})).await.body;
+
+    relay.set(Link::Sound);
+
+    let receipt = async || stand.replica().get(&format!("/v1/revocations/{}", id_of(&first))).await.body;
+    eventually("far has confirmed", async || receipt().await["replicas_unconfirmed"] == json!([])).await;
+    assert_eq!(receipt().await["complete"], false);
+    assert_has(&receipt().await["warnings"], "withdraw it again");
+    withdraw(stand.replica(), id_of(&mistake)).await;
+    assert_eq!(receipt().await["complete"], true);
+    assert_eq!(join_all(cookies.iter().map(|cookie| cookie.knock(&stand.client))).await, ["admitted"; 4]);
+}
+
+#[tokio::test]
 async fn it_is_refused_by_name_until_an_old_member_has_left_and_spares_what_that_wrote() {
     let redis = Redis::start().await;
     let mut stand = plan().await.with_fleet(1, &redis.url()).start().await;

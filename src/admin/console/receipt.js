@@ -10,8 +10,8 @@ const EVERY = 700;
 /** The first answer has warnings that asking again does not give. */
 let first = null;
 
-export function showReceipt(receipt, of) {
-  first = { ...receipt, of };
+export function showReceipt(receipt) {
+  first = receipt;
   location.hash = address("receipt", { id: receipt.id });
 }
 
@@ -19,9 +19,15 @@ export function forget() {
   first = null;
 }
 
+/** Waiting does not finish such a withdrawal. */
+function isUnfinished({ withdraws, complete, replicas }) {
+  return Boolean(withdraws) && !complete && replicas.length > 0 && replicas.every(({ confirmed }) => confirmed);
+}
+
 function verdict(receipt, of) {
   const [confirmed, all] = [receipt.replicas_confirmed, receipt.replicas.length];
   if (!receipt.stored) return banner("bad", "Not stored", sentence(receipt.error));
+  if (isUnfinished(receipt)) return banner("bad", "Incomplete", "Every replica has confirmed, but some tokens are still refused.");
   if (!receipt.complete) {
     const risk = of === "Revocation" ? "Streams may still be running on the others." : "The others may still refuse the tokens.";
     return banner("bad", "Incomplete", `Only ${confirmed} of ${count(all, "replica")} confirmed. ${risk}`);
@@ -41,15 +47,16 @@ function replicaRow({ name, confirmed, streams_cut }) {
 }
 
 function details(receipt, given, me) {
-  const of = given?.of ?? (receipt.withdraws ? "Withdrawal" : "Revocation");
+  const of = (receipt.withdraws && "Withdrawal") || (receipt.unblocks ? "Unblock" : "Revocation");
   const warnings = [...new Set([...receipt.warnings, ...(given?.warnings ?? [])])];
-  const isWaiting = receipt.stored && !receipt.complete;
+  const isWaiting = receipt.stored && !receipt.complete && !isUnfinished(receipt);
   const about = facts([
     ["Receipt", value(receipt.id)],
     receipt.withdraws && ["Takes back", value(receipt.withdraws)],
     receipt.complete && ["Took", `${receipt.elapsed_ms.toFixed(1)} ms`],
   ]);
-  const undo = of === "Revocation" && h("a.button", { href: address("revocations", { id: receipt.id }) }, me.mayRevoke ? "View or withdraw" : "View");
+  const id = of === "Revocation" ? receipt.id : isUnfinished(receipt) && receipt.withdraws;
+  const undo = id && h("a.button", { href: address("revocations", { id }) }, me.mayRevoke ? "View or withdraw" : "View");
   return [
     verdict(receipt, of),
     isWaiting && notice("plain", null, "This page keeps asking. If a replica stays unconfirmed, stop it, which ends its streams."),
@@ -68,7 +75,7 @@ export function receipt({ me, parameters }) {
   async function follow(known) {
     let last = known;
     fill(view, last ? details(last, given, me) : loading());
-    while (!last?.complete) {
+    while (!last || !(last.complete || isUnfinished(last))) {
       if (last) await pause(EVERY);
       if (last && !view.isConnected) return;
       try {

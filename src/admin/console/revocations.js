@@ -14,7 +14,7 @@ function unblock(record) {
     title: "Unblock",
     text: [who(record, true), h("p", "They can sign in again. Their tokens from before now stay out.")],
     verb: "Unblock",
-    act: async (reason) => showReceipt(await post("unblock", { ...selector(record), reason, wait: WAIT }), "Unblock"),
+    act: async (reason) => showReceipt(await post("unblock", { ...selector(record), reason, wait: WAIT })),
   });
 }
 
@@ -26,7 +26,7 @@ async function withdraw(record, id) {
     title: "Withdraw this revocation",
     text: [who(record, true), h("p", "Tokens that only it covers work again, even stolen ones. Other revocations stay in force."), others],
     verb: "Withdraw",
-    act: async (reason) => showReceipt(await post(`revocations/${id}/withdraw`, { reason, wait: WAIT }), "Withdrawal"),
+    act: async (reason) => showReceipt(await post(`revocations/${id}/withdraw`, { reason, wait: WAIT })),
   });
 }
 

@@ -41,7 +41,7 @@ function review({ me, whom, order, counted, person }) {
     if (go.disabled) return;
     go.disabled = true;
     try {
-      showReceipt(await post("revocations", { ...order, wait: WAIT }), "Revocation");
+      showReceipt(await post("revocations", { ...order, wait: WAIT }));
     } catch (error) {
       const doubt = error.status === 0 && " It may have been stored all the same; sending it again does no harm.";
       fill(problem, notice("bad", "No receipt.", sentence(error.message), doubt));
