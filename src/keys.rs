@@ -1,6 +1,8 @@
 //! Discovers, fetches, refreshes and caches signing keys, for tokens and events alike.
 
 mod discovery;
+#[cfg(test)]
+mod fuzz;
 mod jws;
 mod key_set;
 mod source;

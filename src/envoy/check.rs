@@ -5,6 +5,8 @@
 mod api;
 mod dump;
 mod effective;
+#[cfg(test)]
+mod fuzz;
 mod goodbyes;
 mod handover;
 mod identity;

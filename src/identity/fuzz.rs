@@ -1,17 +1,14 @@
 //! Feeds admission with requests that carry real signed tokens, in every place and among noise.
 
-use std::cell::Cell;
-
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use proptest::test_runner::TestRunner;
 use serde_json::{Value, json};
 use streamcut_eval::provider::{Key, base64url, merged};
 
 use super::{Identity, Request, Sample, Verdict};
 use crate::keys::Keys;
 use crate::revocation::Claim;
-use crate::revocation::arbitrary::seeded;
+use crate::revocation::arbitrary::fuzz;
 use crate::telemetry::Metrics;
 use crate::time::Timestamp;
 
@@ -85,16 +82,6 @@ fn noise() -> impl Strategy<Value = Vec<Header>> {
         prop::collection::vec(prop_oneof![4 => select(words), 1 => any::<u8>().prop_map(|byte| vec![byte])], 0..8);
     let name = select(vec!["authorization", "x-token", "x_token", "cookie", ":authority", "sec-websocket-protocol"]);
     prop::collection::vec((name, value.prop_map(|pieces| pieces.concat())), 0..3)
-}
-
-/// Fails unless `check` says of a fair share of the cases that they got as far as they can, and of another that they did not.
-fn fuzz<S: Strategy>(cases: u32, strategy: S, check: impl Fn(S::Value) -> Result<bool, TestCaseError>) {
-    let (config, deep) = (seeded(cases), Cell::new(0));
-    let cases = config.cases;
-    TestRunner::new(config)
-        .run(&strategy, |case| check(case).map(|is_deep| deep.set(deep.get() + u32::from(is_deep))))
-        .unwrap();
-    assert!((cases / 20..cases - cases / 20).contains(&deep.get()), "{} of {cases} cases got through", deep.get());
 }
 
 #[test]

@@ -1,8 +1,11 @@
 //! Generators for property tests. They draw from few values, so that things collide.
 
+use std::cell::Cell;
+
 use proptest::prelude::*;
-use proptest::sample::select;
-use proptest::test_runner::RngSeed;
+use proptest::sample::{Index, select};
+use proptest::test_runner::{RngSeed, TestRunner};
+use serde_json::{Value, json};
 
 use super::{ANY_ISSUER, Claim, Entry, Principal, Record, Revocation, RevocationId, Rule, Selector, Source};
 use crate::time::Timestamp;
@@ -12,6 +15,51 @@ pub fn seeded(cases: u32) -> ProptestConfig {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u32>().expect("a number"));
     let (seed, cases) = (number("FUZZ_SEED").unwrap_or(7), cases * number("FUZZ_TIMES").unwrap_or(1));
     ProptestConfig { cases, rng_seed: RngSeed::Fixed(seed.into()), failure_persistence: None, ..Default::default() }
+}
+
+/// Fails unless `check` says of a fair share of the cases that they got as far as they can, and of another that they did not.
+pub fn fuzz<S: Strategy>(cases: u32, strategy: S, check: impl Fn(S::Value) -> Result<bool, TestCaseError>) {
+    let (config, deep) = (seeded(cases), Cell::new(0));
+    let cases = config.cases;
+    TestRunner::new(config)
+        .run(&strategy, |case| check(case).map(|is_deep| deep.set(deep.get() + u32::from(is_deep))))
+        .unwrap();
+    assert!((cases / 20..cases - cases / 20).contains(&deep.get()), "{} of {cases} cases got through", deep.get());
+}
+
+/// The document, with a few of its values replaced: by an odd one, or by another of its own.
+pub fn damaged(document: Value) -> impl Strategy<Value = Value> {
+    let places = pointers(&document);
+    let odd = [
+        json!(null),
+        json!(true),
+        json!(-1),
+        json!(1e308),
+        json!(""),
+        json!("é=="),
+        json!("1e999s"),
+        json!([[]]),
+        json!({}),
+    ];
+    let own = Vec::from_iter(places.iter().filter_map(|place| document.pointer(place).cloned()));
+    let value = prop_oneof![select(odd.to_vec()), select(own)];
+    prop::collection::vec((any::<Index>(), value), 1..4).prop_map(move |changes| {
+        let mut document = document.clone();
+        for (place, value) in changes {
+            document.pointer_mut(place.get::<String>(&places)).into_iter().for_each(|old| *old = value.clone());
+        }
+        document
+    })
+}
+
+/// Of every value inside this one.
+fn pointers(value: &Value) -> Vec<String> {
+    let fields = value.as_object().into_iter().flatten().map(|(key, inner)| (key.clone(), inner));
+    let items = value.as_array().into_iter().flatten().enumerate().map(|(place, inner)| (place.to_string(), inner));
+    let within = |(step, inner): (String, &Value)| {
+        [String::new()].into_iter().chain(pointers(inner)).map(move |rest| format!("/{step}{rest}"))
+    };
+    fields.chain(items).flat_map(within).collect()
 }
 
 pub fn id(number: u8) -> RevocationId {
