@@ -11,7 +11,8 @@ use crate::envoy::config::{Address, Mode};
 #[command(name = "streamcut", version)]
 #[command(after_help = "Examples:
   streamcut serve --config streamcut.toml
-  streamcut revoke --sub alice --reason 'laptop stolen'
+  streamcut streams --search alice
+  streamcut revoke --email alice@example.com --reason 'laptop stolen'
 
 Exit status: 0 done; 1 failed, incomplete or refused; 2 wrong usage or configuration.")]
 pub struct CommandLine {
@@ -66,11 +67,11 @@ pub enum Command {
     },
     /// End someone's streams on every replica, and keep their tokens out
     #[command(
-        after_help = "Examples:\n  streamcut revoke --sub alice --reason 'laptop stolen'\n  streamcut revoke --email alice@example.com --block --for 12h\n  streamcut revoke --claim tenant=acme --dry-run\n  streamcut revoke --each email leavers.txt --block"
+        after_help = "Examples:\n  streamcut revoke --sub 248289761001 --reason 'laptop stolen'\n  streamcut revoke --email alice@example.com --block --for 12h\n  streamcut revoke --claim tenant=acme --dry-run\n  streamcut revoke --each email leavers.txt --block"
     )]
     Revoke(Revoke),
     /// Lift a block. Tokens from before now stay out
-    #[command(after_help = "Example:\n  streamcut unblock --sub alice --reason 'new laptop'")]
+    #[command(after_help = "Example:\n  streamcut unblock --email alice@example.com --reason 'new laptop'")]
     Unblock(Unblock),
     /// Take back one revocation, from any source. Tokens that only it covered work again
     #[command(after_help = "Example:\n  streamcut withdraw 6f1c0d2e9b7a4c3d8e5f60718293a4b5 --reason 'wrong person'")]
@@ -91,7 +92,7 @@ pub enum Command {
     )]
     Streams(List),
     /// List the revocations in force
-    #[command(after_help = "Example:\n  streamcut revocations --sub alice --json")]
+    #[command(after_help = "Example:\n  streamcut revocations --search alice --json")]
     Revocations(List),
     /// Say whether the credential on standard input would be admitted; if not, why
     #[command(
