@@ -1,7 +1,9 @@
 //! Taking one revocation back.
 
+use streamcut_eval::browser::ENTER;
 use streamcut_eval::directory::{Directory, Says};
 
+use crate::console::signed_in;
 use crate::prelude::*;
 
 fn id_of(receipt: &Value) -> &str {
@@ -226,7 +228,12 @@ async fn a_receipt_stays_incomplete_while_a_follow_up_that_came_after_it_is_in_f
     eventually("far has confirmed", async || receipt().await["replicas_unconfirmed"] == json!([])).await;
     assert_eq!(receipt().await["complete"], false);
     assert_has(&receipt().await["warnings"], "withdraw it again");
-    withdraw(stand.replica(), id_of(&mistake)).await;
+    let browser = signed_in(&stand, ADMIN_TOKEN, &format!("#/receipt?id={}", id_of(&first))).await;
+    assert_has(browser.shows("Every replica has confirmed, but some tokens are still refused").await, "Incomplete");
+    browser.click("View or withdraw").await;
+    browser.click("Withdraw").await;
+    browser.type_into("Reason", &format!("the rest of it{ENTER}")).await;
+    browser.shows("Withdrawal applied").await;
     assert_eq!(receipt().await["complete"], true);
     assert_eq!(join_all(cookies.iter().map(|cookie| cookie.knock(&stand.client))).await, ["admitted"; 4]);
 }
